@@ -1,0 +1,167 @@
+"""A minimum-cost flow problem whose arcs and costs may change while its basis is kept."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from otframe.kernels.simplex.passes import charge_root_arcs, list_arcs, tally
+from otframe.kernels.simplex.pivots import PRECISION, run_pivots
+from otframe.kernels.simplex.tree import NODE, Array, empty_tree, hang_from_root, plant_star
+
+#: Larger finite costs must be clipped to this, so that sums along paths cannot overflow.
+LARGEST_COST = 1e280
+_PIVOTS_A_CALL = 50_000  # return to Python this often, for Ctrl-C
+_BLOCK = 0.5  # arcs priced for one pivot, over the root of their number
+_GROWTH = 4.0
+_OUT_OF_SCALE = 1e4
+
+
+class FlowNetwork:
+    """Minimise Σ cost·flow over flows ≥ 0 on arcs of unlimited capacity, given each node's net supply.
+
+    The dual constraints read `potential[tail] - potential[head] <= cost`. To solve on fixed arcs:
+
+        network = FlowNetwork(supplies)
+        network.set_arcs(tails, heads, costs)
+        network.solve()  # `network.unplaced` is then 0, unless the problem is infeasible
+
+    Supply that is not yet placed passes through an extra root node, and pays a `penalty` beyond the
+    difference of the guessed potentials. A low penalty keeps the potentials near the guess and the subtrees
+    small; it is raised until the root carries nothing, and then leaves no trace in the potentials.
+
+    `supplies` are int64 that sum to zero, the positive ones to at most 2⁶¹. Without a `penalty`, the first
+    is high enough to place all that can be placed.
+    """
+
+    def __init__(self, supplies: Array, guess: Array | None = None, penalty: float | None = None) -> None:
+        self.supplies = supplies
+        self.penalty = penalty
+        #: Whether the last run found no arc that improves, at the present penalty.
+        self.settled = False
+        self._root = root = len(supplies)
+        self._guess = np.zeros(root) if guess is None else guess
+        self._largest_guess = 0.0 if guess is None else float(np.abs(guess).max())
+        self._largest_cost = self._largest_potential = self._mean_cost = 0.0
+        self._growth = _GROWTH
+        self._tree = empty_tree(root + 1)
+        self._root_ends = np.empty((2, root), NODE)
+        #: The supply that goes to the root and not to a demand.
+        self.unplaced: int = plant_star(self._tree, supplies, self._root_ends)
+        self._unplaced_at_last_raise = -1
+        self._ends, self._costs = self._root_ends, np.zeros(root)
+
+    @property
+    def potentials(self) -> Array:
+        """A view, which the next run overwrites."""
+        return self._tree.potential[:-1]
+
+    @property
+    def tolerance(self) -> float:
+        """An arc improves the flow if its reduced cost is below minus this."""
+        return PRECISION * self._largest_potential
+
+    @property
+    def stranded(self) -> bool:
+        """Whether the present arcs are proved unable to carry the unplaced supply."""
+        return self.settled and self.unplaced > 0 and (self.penalty or 0.0) >= self._sufficient_penalty()
+
+    def stranded_nodes(self) -> Array:
+        """Once `stranded`: the mask of a set that no arc leaves, and whose net supply is `unplaced`."""
+        return self.potentials > -self._sufficient_penalty() / 2
+
+    def basis(self) -> tuple[Array, Array, Array]:
+        """The tails, heads and flows of the tree's arcs. Some may be empty; no other arc carries flow."""
+        arcs = self._tree_arcs()
+        return arcs[0], arcs[1], arcs[2]
+
+    def set_arcs(self, tails: Array, heads: Array, costs: Array) -> None:
+        """Replace the arcs that may enter, of finite costs. Those of the basis stay until they leave it."""
+        count = len(costs)
+        self._ends, self._costs = np.empty((2, count + self._root), NODE), np.empty(count + self._root)
+        self._ends[0, :count], self._ends[1, :count], self._ends[:, count:] = tails, heads, self._root_ends
+        self._costs[:count] = costs
+        self._note(costs)
+
+    def recost_basis(self, costs: Array) -> None:
+        """Give new finite costs to the arcs of `basis()`, in its order. `set_arcs` does so for the rest."""
+        self._tree.cost[self._tree_arcs()[3]] = costs
+        self._note(costs)
+
+    def run(self, budget: int | None = None) -> int:
+        """Pivot at the present penalty, at most `budget` times and briefly. Returns how many times."""
+        if self.penalty is None:
+            self.penalty = self._sufficient_penalty()
+        budget = _PIVOTS_A_CALL if budget is None else min(budget, _PIVOTS_A_CALL)
+        block = 16 + int(_BLOCK * math.sqrt(len(self._costs)))
+        # Once all is placed the root is closed, so that it stays placed whatever the costs become.
+        penalty = self.penalty if self.unplaced else math.inf
+        charge_root_arcs(self._tree, self.supplies, self._guess, penalty, self._costs)
+        outcome = run_pivots(self._tree, self._ends, self._costs, block, budget)
+        pivots, self._largest_potential, unbounded = outcome
+        self.settled = pivots < budget
+        self.unplaced, self._mean_cost = tally(self._tree)
+        if unbounded and penalty >= self._sufficient_penalty():
+            raise ValueError("The arcs contain a cycle of negative cost, so the flow has no minimum.")
+        if unbounded:  # the cycle may pass through the root
+            self.raise_penalty()
+        return int(pivots)
+
+    def solve(self, budget: int | None = None) -> int:
+        """Run until all is placed at least cost, or is `stranded`, or `budget` pivots are spent."""
+        pivots = 0
+        while budget is None or pivots < budget:
+            pivots += self.run(None if budget is None else budget - pivots)
+            if self.stranded or (self.settled and not self.unplaced):
+                break
+            if self.settled:
+                self.raise_penalty()
+        return pivots
+
+    def raise_penalty(self) -> None:
+        """Raise it by a factor, which grows quickly while raising places nothing."""
+        stuck = self.unplaced == self._unplaced_at_last_raise
+        self._growth = min(self._growth**2, 1e16) if stuck else _GROWTH
+        self._unplaced_at_last_raise = self.unplaced
+        self.penalty = min((self.penalty or math.inf) * self._growth, self._sufficient_penalty())
+        self.settled = False
+
+    def write_off(self) -> None:
+        """Forget the unplaced supply and the unmet demand, as when they are rounding errors."""
+        tops = self._tree.parent == self._root
+        self._tree.upward[tops], self._tree.flow[tops] = True, 0
+        self.unplaced, self.settled = 0, False
+
+    def restore_precision(self, dust: int) -> bool:
+        """Once all is placed, remove what makes the potentials dwarf the costs paid. True if it found any.
+
+        The causes are a wild guess, and flows of at most `dust` (rounding errors of the supplies) that are
+        forced over huge arcs. Empty huge arcs need nothing: they lose to the arcs to the root.
+        """
+        tree = self._tree
+        limit = _OUT_OF_SCALE * self._mean_cost
+        if self._largest_potential <= limit:
+            return False
+        tails, heads, flows, nodes = self._tree_arcs()
+        least_supply = np.minimum(np.abs(self.supplies[tails]), np.abs(self.supplies[heads]))
+        dusty = nodes[(flows > 0) & (flows <= np.minimum(dust, least_supply // 16)) & (tree.cost[nodes] > limit)]
+        for node in dusty:
+            hang_from_root(tree, node)
+        wild = self._largest_guess > limit
+        if wild:
+            self._guess, self._largest_guess = np.zeros(self._root), 0.0
+        self.settled = not (wild or len(dusty))
+        return not self.settled
+
+    def _tree_arcs(self) -> Array:
+        arcs = np.empty((4, self._root), np.int64)
+        return arcs[:, : list_arcs(self._tree, arcs)]
+
+    def _note(self, costs: Array) -> None:
+        self._largest_cost = max(self._largest_cost, float(np.abs(costs).max(initial=0.0)))
+        self.settled = False
+
+    def _sufficient_penalty(self) -> float:
+        """Several times what any path can cost."""
+        return 4 * (self._root * self._largest_cost + self._largest_guess) or 1.0

@@ -1,0 +1,153 @@
+"""The spanning tree that is the simplex's basis, and the operations that reshape and price it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from otframe.kernels.jit import kernel
+
+Array = NDArray[Any]
+#: Unsigned, so that numba does not test each index for a negative value.
+NODE = np.uint32
+
+
+class Tree(NamedTuple):
+    """One entry for each node, the root last. A node also describes the arc that joins it to its parent.
+
+    The nodes form a ring in depth-first order, in which a subtree is the stretch from its top to `last[top]`.
+    An arc's reduced cost is `cost - potential[tail] + potential[head]`, which is zero on the tree.
+    """
+
+    parent: Array
+    size: Array
+    following: Array
+    preceding: Array
+    last: Array
+    upward: Array  # whether the arc points to the parent
+    flow: Array
+    cost: Array
+    potential: Array
+
+
+def empty_tree(nodes: int) -> Tree:
+    links, reals = np.empty((5, nodes), NODE), np.zeros((2, nodes))
+    upward, flow = np.empty(nodes, np.bool_), np.empty(nodes, np.int64)
+    return Tree(links[0], links[1], links[2], links[3], links[4], upward, flow, reals[0], reals[1])
+
+
+@kernel
+def plant_star(tree: Tree, supplies: Array, ends: Array) -> int:
+    """Join every node to the root by an arc that carries its supply, and list those arcs in `ends`.
+
+    Returns the total supply.
+    """
+    root, total = len(supplies), 0
+    for node in range(root + 1):
+        supply = supplies[node] if node < root else 0
+        tree.parent[node], tree.size[node], tree.last[node] = root, 1, node
+        tree.following[node] = node + 1 if node < root else 0
+        tree.preceding[node] = node - 1 if node > 0 else root
+        tree.upward[node], tree.flow[node] = supply >= 0, abs(supply)
+        if node < root:
+            ends[0, node], ends[1, node] = (node, root) if supply >= 0 else (root, node)
+            total += max(supply, 0)
+    tree.size[root], tree.last[root] = root + 1, tree.preceding[root]
+    return total
+
+
+@kernel
+def refresh_potentials(tree: Tree) -> float:
+    """Sum the costs down from the root, keeping what rounding drops. Returns the largest magnitude."""
+    potential, root = tree.potential, len(tree.parent) - 1
+    dropped = np.empty(root + 1)
+    potential[root] = dropped[root] = largest = 0.0
+    node = tree.following[root]
+    while node != root:
+        above = potential[tree.parent[node]]
+        step = tree.cost[node] if tree.upward[node] else -tree.cost[node]
+        rough = above + step
+        taken = rough - above
+        error = (above - (rough - taken)) + (step - taken) + dropped[tree.parent[node]]
+        potential[node] = rough + error
+        dropped[node] = error - (potential[node] - rough)
+        largest = max(largest, abs(rough))
+        node = tree.following[node]
+    return largest
+
+
+@kernel
+def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
+    """Cut off the subtree at `top` and hang it by its node `new_top`, whose arc the caller then writes.
+
+    The sizes outside the subtree are the caller's too, since it has the cycle at hand.
+    """
+    parent, size, following, preceding, last, upward, flow, cost, _ = tree
+    before, old_end, moved = preceding[top], last[top], size[top]
+    after = following[old_end]
+    following[before], preceding[after] = after, before
+    node = parent[top]
+    while last[node] == old_end:  # ends at the root, which is its own parent
+        last[node] = before
+        node = parent[node]
+
+    # Turn over the path from new_top to top. Each node on it follows its former child, with what it had
+    # before that child and then what it had after.
+    child, end = new_top, last[new_top]
+    node, child_size, child_end = parent[child], size[child], end
+    before, after = preceding[child], following[end]
+    arc = upward[child], flow[child], cost[child]
+    while child != top:
+        above, node_size, node_end = parent[node], size[node], last[node]
+        before_node = preceding[node]
+        following[end], preceding[node] = node, end
+        end = before
+        if node_end != child_end:
+            after_node = following[node_end]
+            following[end], preceding[after] = after, end
+            end, after = node_end, after_node
+        parent[node], size[node] = child, moved - child_size
+        former_arc = upward[node], flow[node], cost[node]
+        upward[node], flow[node], cost[node] = not arc[0], arc[1], arc[2]
+        child, node, arc = node, above, former_arc
+        before, child_size, child_end = before_node, node_size, node_end
+    parent[new_top], size[new_top] = new_parent, moved
+    node = top
+    while node != new_parent:
+        last[node] = end
+        node = parent[node]
+
+    after = following[new_parent]
+    following[new_parent], preceding[new_top] = new_top, new_parent
+    following[end], preceding[after] = after, end
+    while last[node] == new_parent:
+        last[node] = end
+        node = parent[node]
+
+
+@kernel
+def shift_subtree(tree: Tree, top: int, shift: float) -> None:
+    """Raise the potentials of a subtree against the rest, by changing whichever side is smaller."""
+    following, preceding, potential = tree.following, tree.preceding, tree.potential
+    front, back, count = NODE(top), tree.last[top], np.int64(tree.size[top])
+    if 2 * count > len(potential):
+        front, back, count, shift = following[back], preceding[front], len(potential) - count, -shift
+    for _ in range(count // 2):  # from both ends, so that the two chains of loads overlap
+        potential[front] += shift
+        potential[back] += shift
+        front, back = following[front], preceding[back]
+    if count % 2:
+        potential[front] += shift
+
+
+@kernel
+def hang_from_root(tree: Tree, top: int) -> None:
+    """Replace a node's arc by an empty one to the root. The flow on it is lost."""
+    root, node = len(tree.parent) - 1, tree.parent[top]
+    while node != root:
+        tree.size[node] -= tree.size[top]
+        node = tree.parent[node]
+    move_subtree(tree, NODE(top), NODE(top), NODE(root))
+    tree.upward[top], tree.flow[top] = True, 0

@@ -1,0 +1,49 @@
+"""Weights as whole numbers of one small unit, so that flows are exact and ties are true ties."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from otframe.solvers.exact.host_costs import Array
+
+_TOTAL = 2.0**60
+
+
+class Units(NamedTuple):
+    """Supplies and demands of equal sum. An atom lighter than half a unit has none."""
+
+    supply: Array
+    demand: Array
+    #: The number of units that rounding in the weights can account for.
+    dust: int
+
+
+def whole_units(a: Array, b: Array) -> Units:
+    """Each side is scaled to the same total, whatever its mass."""
+    equal_supplies, equal_demands = _equal_weights(a), _equal_weights(b)
+    if equal_supplies and equal_demands:
+        common = math.gcd(equal_supplies, equal_demands)
+        return Units((a > 0) * (equal_demands // common), (b > 0) * (equal_supplies // common), 0)
+    mass, other_mass = a.sum(dtype=np.float64), b.sum(dtype=np.float64)
+    supply, demand = _round(a, mass), _round(b, other_mass)
+    excess = int(supply.sum()) - int(demand.sum())
+    demand[demand.argmax()] += excess
+    rounding = 4 * max(_precision(a), _precision(b)) + abs(1 - other_mass / mass)
+    return Units(supply, demand, int(min(rounding, 1e-5) * _TOTAL) + abs(excess) + len(a) + len(b))
+
+
+def _equal_weights(weights: Array) -> int:
+    """How many weights are positive, if those are all equal; else 0."""
+    count = np.count_nonzero(weights)
+    return int(count) if count == np.count_nonzero(weights == weights[weights.argmax()]) else 0
+
+
+def _round(weights: Array, mass: float) -> Array:
+    return np.rint(weights.astype(np.float64) / mass * _TOTAL).astype(np.int64)
+
+
+def _precision(weights: Array) -> float:
+    return float(np.finfo(weights.dtype if weights.dtype.kind == "f" else np.float64).eps)
