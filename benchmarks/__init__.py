@@ -1,0 +1,1 @@
+"""Speed, measured beside the rivals. Run `python -m benchmarks --help`."""

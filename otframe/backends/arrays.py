@@ -1,0 +1,136 @@
+"""Small operations on arrays of any backend."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from otframe.backends.adapter import Array, HostArray
+from otframe.backends.backend import Place, kernels_enabled
+from otframe.backends.registry import adapter_of, namespace
+
+#: Decorates code in which infinities and underflow are expected.
+quietly = np.errstate(all="ignore")
+
+
+def to_host(array: Array) -> HostArray:
+    """A NumPy array, which may share memory with `array`. On a GPU this waits for the device."""
+    return adapter_of(array).to_host(array)
+
+
+def from_host(array: Any, like: Array) -> Array:
+    """A NumPy array sent to `like`'s library and device; floats take its precision."""
+    return Place.of(like).receive(np.asarray(array))
+
+
+def on_cpu(*arrays: Array) -> bool:
+    """Whether the compiled kernels may take these arrays."""
+    for array in arrays:
+        adapter = adapter_of(array)
+        if not adapter.shares_host_memory(array) or adapter.tracks_gradient(array):
+            return False
+    return kernels_enabled()
+
+
+def full(shape: int | tuple[int, ...], value: float, like: Array) -> Array:
+    return namespace(like).full(shape, value, dtype=like.dtype, device=like.device)
+
+
+def arange(count: int, like: Array) -> Array:
+    return namespace(like).arange(count, device=like.device)
+
+
+def take(array: Array, indices: Array) -> Array:
+    """The rows of `array` at non-negative `indices`."""
+    xp = namespace(array)
+    return array.take(indices, axis=0) if xp is np else xp.take(array, indices, axis=0)
+
+
+def scatter_add(indices: Array, values: Array, size: int) -> Array:
+    return adapter_of(values).scatter_add(indices, values, size)
+
+
+def dot(u: Array, v: Array) -> Array:
+    """Σ u·v along the last axis."""
+    xp = namespace(u)
+    return (u * v).sum(-1) if xp is np else xp.sum(u * v, axis=-1)
+
+
+def total(array: Array) -> float:
+    """The sum, accumulated in float64 where the device has it."""
+    if isinstance(array, np.ndarray):
+        return float(array.sum(dtype=np.float64))
+    return float(namespace(array).sum(Place.of(array).widened().receive(adapter_of(array).detach(array))))
+
+
+def largest(array: Array) -> float:
+    """max |array|."""
+    xp = namespace(array)
+    return float(xp.max(xp.abs(adapter_of(array).detach(array))))
+
+
+def all_finite(array: Array) -> bool:
+    xp = namespace(array)
+    return bool(np.isfinite(array).all() if xp is np else xp.all(xp.isfinite(array)))
+
+
+def precision(array: Array) -> float:
+    """The machine epsilon of `array`."""
+    return float(namespace(array).finfo(array.dtype).eps)
+
+
+def item_size(array: Array) -> int:
+    return int(namespace(array).finfo(array.dtype).bits) // 8
+
+
+# `where` leaks NaN gradients from the branch that it drops, so these mask their argument first.
+
+
+def log(weights: Array) -> Array:
+    """The logarithm, −inf at zero."""
+    xp = namespace(weights)
+    positive = weights > 0
+    return xp.where(positive, xp.log(xp.where(positive, weights, 1.0)), -math.inf)
+
+
+def divide(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+    """top / bottom, and `otherwise` where bottom is zero."""
+    xp = namespace(bottom)
+    nonzero = bottom != 0
+    return xp.where(nonzero, top / xp.where(nonzero, bottom, 1.0), otherwise)
+
+
+def power(base: Array, exponent: float) -> Array:
+    """base ** exponent for base ≥ 0, with gradient 0 at 0 where the slope is infinite."""
+    if exponent == 1:
+        return base
+    if exponent > 1 or not adapter_of(base).tracks_gradient(base):
+        return base**exponent
+    xp = namespace(base)
+    positive = base > 0
+    return xp.where(positive, xp.where(positive, base, 1.0) ** exponent, 0.0)
+
+
+def masked_product(masses: Array, costs: Array) -> Array:
+    """masses · costs, with 0 · ∞ = 0."""
+    xp = namespace(costs)
+    return masses * xp.where((masses == 0) & xp.isinf(costs), 0.0, costs)
+
+
+def exp(exponents: Array) -> Array:
+    """exp, flushed to zero before it reaches the subnormal numbers, which are very slow."""
+    xp = namespace(exponents)
+    least = math.log(xp.finfo(exponents.dtype).smallest_normal) + 1
+    vanishing = exponents < least
+    return xp.where(vanishing, 0.0, xp.exp(xp.where(vanishing, 0.0, exponents)))
+
+
+def logsumexp(values: Array, axis: int = -1) -> Array:
+    xp = namespace(values)
+    peak = adapter_of(values).detach(xp.max(values, axis=axis, keepdims=True))
+    shift = xp.where(xp.isfinite(peak), peak, 0.0)
+    # Terms below e^-60 of the peak cannot change the sum; flooring them keeps clear of subnormals.
+    sums = xp.sum(xp.exp(xp.maximum(values - shift, full((), -60.0, values))), axis=axis)
+    return xp.log(sums) + xp.squeeze(peak, axis=axis)

@@ -1,0 +1,64 @@
+"""Attach gradients to results that were computed without them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from otframe.backends.adapter import Array
+from otframe.backends.backend import Place
+from otframe.backends.node import Moves, Node, map_arrays, parts
+from otframe.backends.registry import adapter_of, find_adapter, namespace
+from otframe.errors import GradientError
+
+T = TypeVar("T")
+
+
+def tracked_arrays(*values: Any) -> list[Array]:
+    """The arrays inside `values` whose gradient is being recorded."""
+    return [
+        array
+        for part in parts(values)
+        for array in (part._probes() if isinstance(part, Node) else (part,))
+        if (adapter := find_adapter(array)) and adapter.tracks_gradient(array)
+    ]
+
+
+def detach(value: T) -> T:
+    """`value` with constant arrays. Parameters in the closure of a user's function stay live."""
+    return map_arrays(value, lambda array: adapter_of(array).detach(array))
+
+
+@contextmanager
+def constant_work(place: Place) -> Iterator[None]:
+    """The context of numerical work: on its device, recording nothing, silent about infinities."""
+    with place.adapter.activate(place.device), place.adapter.no_gradients(), np.errstate(all="ignore"):
+        yield
+
+
+def with_gradient_of(value: Array, surrogate: Array) -> Array:
+    """`value`, with the gradient of `surrogate`: how the envelope theorem is applied."""
+    adapter = adapter_of(surrogate)
+    if not adapter.tracks_gradient(surrogate):
+        return value
+    return adapter.with_backward([value], [surrogate], lambda gradient: [gradient])[0]
+
+
+def without_gradient(value: T, inputs: Sequence[Array], message: str, keep: Any = ()) -> T:
+    """`value`, whose arrays raise if backpropagation reaches them. The parts of `keep` are left alone."""
+    if not inputs:
+        return value
+
+    def refuse(*gradients: Array) -> NoReturn:
+        raise GradientError(message)
+
+    def guard(array: Array) -> Array:
+        if namespace(array).isdtype(array.dtype, ("integral", "bool")):
+            return array
+        return adapter_of(array).with_backward([array], inputs, refuse)[0]
+
+    kept: Moves = {id(part): (part, part) for part in parts(keep)}
+    return map_arrays(value, guard, kept)

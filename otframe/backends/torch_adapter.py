@@ -1,0 +1,122 @@
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+from otframe.backends.adapter import Adapter, Array, HostArray
+from otframe.errors import GradientError
+
+
+def _torch() -> Any:
+    import torch
+
+    return torch
+
+
+class TorchAdapter(Adapter):
+    name = "torch"
+    install_hint = "Install it with `pip install torch` (the `torch` extra)"
+    differentiates = True
+
+    def owns(self, array: object) -> bool:
+        return "torch" in sys.modules and isinstance(array, _torch().Tensor)
+
+    def namespace(self) -> Any:
+        import array_api_compat.torch
+
+        return array_api_compat.torch
+
+    def devices(self) -> list[Any]:
+        torch = _torch()
+        names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+        return [torch.device(name) for name in names + ["mps:0"] * torch.backends.mps.is_available()]
+
+    def device(self, spec: Any) -> Any:
+        try:
+            return _torch().empty(0, device=spec).device
+        except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+            raise self.no_such_device(spec) from error
+
+    def has_float64(self, device: Any) -> bool:
+        return bool(device.type != "mps")
+
+    @contextmanager
+    def activate(self, device: Any) -> Iterator[None]:
+        torch = _torch()
+        # Autocast would run the solver's matrix products in half precision.
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            with torch.autocast(device.type, enabled=False):
+                yield
+        else:
+            yield
+
+    def tile_size(self, device: Any) -> int:
+        return 2**20 if device.type == "cpu" else 2**25
+
+    def to_host(self, array: Array) -> HostArray:
+        host: HostArray = array.numpy(force=True)
+        return host
+
+    def from_host(self, array: HostArray, device: Any) -> Array:
+        shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+        return _torch().from_numpy(array if shareable else array.copy()).to(device)
+
+    def to_device(self, array: Array, device: Any) -> Array:
+        return array.to(device)
+
+    def shares_host_memory(self, array: Array) -> bool:
+        return bool(array.is_cpu)
+
+    def scatter_add(self, indices: Array, values: Array, size: int) -> Array:
+        return values.new_zeros((size, *values.shape[1:])).index_add(0, indices, values)
+
+    def solve_regular(self, matrix: Array, right: Array) -> Array:
+        return _torch().linalg.solve_ex(matrix, right).result
+
+    def snapshot(self, array: Array) -> Array:
+        # A parameter stays live, so that an optimiser's in-place steps reach the next solve.
+        return array if array.requires_grad else array.clone()
+
+    def tracks_gradient(self, array: Array) -> bool:
+        return bool(array.requires_grad and _torch().is_grad_enabled())
+
+    def detach(self, array: Array) -> Array:
+        return array.detach() if array.requires_grad else array
+
+    def no_gradients(self) -> AbstractContextManager[Any]:
+        context: AbstractContextManager[Any] = _torch().no_grad()
+        return context
+
+    def recompute(self, function: Callable[[], Array]) -> Array:
+        from torch.utils.checkpoint import checkpoint
+
+        return checkpoint(function, use_reentrant=False, preserve_rng_state=False)
+
+    def with_backward(
+        self, outputs: Sequence[Array], inputs: Sequence[Array], backward: Callable[..., Sequence[Array]]
+    ) -> tuple[Array, ...]:
+        return tuple(_custom_function().apply(tuple(outputs), backward, *inputs))
+
+
+@cache
+def _custom_function() -> Any:
+    import torch
+
+    class Transport(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, outputs: Sequence[Array], backward: Any, *inputs: Array) -> tuple[Array, ...]:
+            ctx.rule = backward
+            return tuple(output.detach().clone() for output in outputs)
+
+        @staticmethod
+        def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
+            if torch.is_grad_enabled():
+                raise GradientError(
+                    "A solve has first derivatives only. Differentiate it without create_graph=True."
+                )
+            return None, None, *ctx.rule(*gradients)
+
+    return Transport

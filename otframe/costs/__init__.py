@@ -1,0 +1,20 @@
+"""Ground costs. Any function of two broadcastable `(..., d)` arrays is a cost as well."""
+
+from otframe.costs.angular import Circle, Cosine, Sphere
+from otframe.costs.base import Cost
+from otframe.costs.cone import HellingerKantorovich
+from otframe.costs.norms import Euclidean, Power, SqEuclidean
+from otframe.costs.quadratic import Bilinear, Mahalanobis
+
+__all__ = [
+    "Bilinear",
+    "Circle",
+    "Cosine",
+    "Cost",
+    "Euclidean",
+    "HellingerKantorovich",
+    "Mahalanobis",
+    "Power",
+    "Sphere",
+    "SqEuclidean",
+]

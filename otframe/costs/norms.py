@@ -1,0 +1,51 @@
+"""Powers of norms of the displacement."""
+
+from __future__ import annotations
+
+import math
+
+from otframe.backends import Array, namespace
+from otframe.backends.arrays import dot, power
+from otframe.backends.inputs import as_number
+from otframe.costs.base import AxisSum, BuiltinCost
+
+
+class Power(BuiltinCost):
+    """‖x − y‖ᵖ, in the ℓ^`norm` norm (1 ≤ `norm` ≤ ∞)."""
+
+    def __init__(self, p: float, norm: float = 2) -> None:
+        self.p = as_number(p, "p", strict=True)
+        self.norm = math.inf if norm == math.inf else as_number(norm, "norm", least=1)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        xp = namespace(x)
+        step = x - y
+        if self.norm == 2:
+            return power(dot(step, step), self.p / 2)
+        if self.norm == math.inf:
+            return power(xp.max(xp.abs(step), axis=-1), self.p)
+        return power(xp.sum(power(xp.abs(step), self.norm), axis=-1), self.p / self.norm)
+
+    def _axis_sum(self, x: Array, y: Array) -> AxisSum | None:
+        if self.norm == 2:
+            return AxisSum(x, y, "squares", self.p / 2)
+        return AxisSum(x, y, "absolutes", self.p) if self.norm == 1 else None
+
+    def __repr__(self) -> str:
+        if type(self) is not Power:
+            return super().__repr__()
+        return f"Power({self.p:g})" if self.norm == 2 else f"Power({self.p:g}, norm={self.norm:g})"
+
+
+class SqEuclidean(Power):
+    """‖x − y‖², with no factor ½. The default cost."""
+
+    def __init__(self) -> None:
+        self.p = self.norm = 2.0
+
+
+class Euclidean(Power):
+    """‖x − y‖."""
+
+    def __init__(self) -> None:
+        self.p, self.norm = 1.0, 2.0

@@ -1,0 +1,1 @@
+"""From a problem to its solution: choosing a solver, running it, and returning the results."""

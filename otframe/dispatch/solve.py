@@ -1,0 +1,139 @@
+"""problem → solver → plan and potentials → the problem evaluates them → solution."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any, Literal
+
+from otframe.backends import Backend, Place, move
+from otframe.backends.arrays import on_cpu, precision
+from otframe.backends.backend import choose_place
+from otframe.backends.gradients import constant_work, tracked_arrays
+from otframe.backends.inputs import as_count, as_number
+from otframe.backends.node import Moves, holds_user_code, reversed_moves
+from otframe.backends.registry import NUMPY
+from otframe.dispatch.choice import choose, require_problem
+from otframe.dispatch.progress import Callback, reporter
+from otframe.errors import ConvergenceError, ConvergenceWarning, InputError, Interrupted
+from otframe.problems.base import Problem, Result, Solution
+from otframe.problems.report import Status
+from otframe.solvers.base import Solver
+from otframe.solvers.loop import Run
+
+OnFailure = Literal["raise", "warn", "ignore"]
+
+
+def solve(
+    problem: Problem,
+    solver: str | Solver[Any] | None = None,
+    *,
+    backend: Backend | str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    progress: bool | Callback = False,
+    on_failure: OnFailure = "raise",
+) -> Solution:
+    """Solve a problem.
+
+    Args:
+        problem: What to solve.
+        solver: A registered name or a `Solver`; by default the cheapest one that accepts.
+        backend: Where the work is done. The results come back to where the inputs are.
+        tol: The bound on the L1 optimality residual, relative to the mass. By default 1e-6 in float64 and
+            1e-4 in float32, or the floor that rounding sets at a very small ε.
+        max_iter: The cap on iterations. Exact solvers have none by default.
+        init: An earlier solution of a problem of the same size, to start from.
+        progress: `True` for a progress bar, or a function that takes a `Progress`.
+        on_failure: Whether not converging raises `ConvergenceError`, warns, or is left to `solution.converged`.
+    """
+    require_problem(problem)
+    check_options(tol, max_iter, on_failure)
+    if init is not None and not isinstance(init, Solution):
+        raise InputError(f"init must be an earlier Solution, not a {type(init).__name__}.")
+    chosen = choose(problem, solver, warm=init is not None)
+    home = Place.of(problem.like)
+    place = choose_place(home, backend)
+    with constant_work(place), reporter(progress, chosen.name) as report:
+        moves: Moves = {}
+        work = problem if place == home else move(problem, place, moves)
+        solution, run = _solve_there(work, chosen, tol=tol, max_iter=max_iter, init=init, report=report)
+        if place != home:
+            solution = move(solution, home, reversed_moves(moves))
+    if home.adapter.differentiates and tracked_arrays(problem):
+        with home.adapter.activate(home.device):
+            solution = problem.differentiate(solution)
+    if not solution.converged:
+        report_failure(solution, _failure(solution, run), on_failure)
+    return solution
+
+
+def check_options(tol: float | None, max_iter: int | None, on_failure: str) -> None:
+    if tol is not None:
+        as_number(tol, "tol", strict=True)
+    if max_iter is not None:
+        as_count(max_iter, "max_iter")
+    if on_failure not in ("raise", "warn", "ignore"):
+        raise InputError(f'on_failure must be "raise", "warn" or "ignore", not {on_failure!r}.')
+
+
+def _solve_inner(
+    problem: Problem, solver: Any = None, *, init: Solution | None = None, **bounds: Any
+) -> Solution:
+    return _solve_there(problem, choose(problem, solver, warm=init is not None), init=init, **bounds)[0]
+
+
+def _solve_there(
+    problem: Problem, solver: Solver[Any], *, init: Solution | None, **options: Any
+) -> tuple[Solution, Run]:
+    """Run a solver where the problem's arrays are, and have the problem evaluate what it finds."""
+    like = problem.like
+    place = Place.of(like)
+    if (
+        place.adapter is not NUMPY
+        and solver.takes_numpy_views
+        and on_cpu(like)
+        and not holds_user_code(problem)
+    ):
+        moves: Moves = {}
+        solution, run = _solve_there(move(problem, place.on_host(), moves), solver, init=init, **options)
+        return move(solution, place, reversed_moves(moves)), run
+    run = Run(solver.name, like, _solve_inner, init=init and move(init, place), **options)
+    result = solver.solve(problem, run)
+    if not isinstance(result, Result):
+        raise InputError(
+            f"{type(solver).__name__}.solve must return an otframe.Result, not {type(result).__name__}."
+        )
+    return concluded(problem.evaluate(result), run), run
+
+
+def concluded(solution: Solution, run: Run) -> Solution:
+    """The solution with its report. It has converged only if what it holds says so too."""
+    history, status, residual = run.history, run.status, solution.residual
+    if residual is None:
+        residual = history[-1] if history else 0.0
+    elif status is Status.CONVERGED and residual > max(run.tol, 64 * precision(solution.value)):
+        status = Status.INACCURATE
+    if status is not Status.INTERRUPTED and not math.isfinite(float(solution.value) + residual):
+        status = Status.NON_FINITE
+    vars(solution).update(
+        status=status, residual=residual, iterations=run.iterations, history=history, solver=run.solver
+    )
+    return solution
+
+
+def _failure(solution: Solution, run: Run) -> str:
+    return (
+        f"{run.failed_loop} did not converge ({solution.status}): the residual is {solution.residual:.2g} after "
+        f"{solution.iterations} iterations, and tol is {run.tol:.2g}. {solution.status.advice}"
+    )
+
+
+def report_failure(solution: Solution, message: str, on_failure: OnFailure) -> None:
+    if solution.status is Status.INTERRUPTED:
+        raise Interrupted(f"{message} The solution so far is this exception's .solution.", solution)
+    if on_failure == "raise":
+        raise ConvergenceError(f"{message} The solution so far is this error's .solution.", solution)
+    if on_failure == "warn":
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Distances in one call, with the root taken."""

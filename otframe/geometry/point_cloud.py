@@ -1,0 +1,225 @@
+"""Costs computed from positions."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+from otframe.backends import Array, Immutable, Place, adapter_of, cached, from_host, move, namespace
+from otframe.backends.arrays import dot, full, item_size, largest, on_cpu, power, quietly, take
+from otframe.backends.gradients import detach, tracked_arrays
+from otframe.backends.inputs import as_number, common_place
+from otframe.backends.node import first_array
+from otframe.backends.registry import NUMPY
+from otframe.costs import Cost, SqEuclidean
+from otframe.costs.base import AxisSum, as_cost, is_builtin
+from otframe.costs.custom import call_checked, portable
+from otframe.errors import InputError
+from otframe.geometry import compiled
+from otframe.geometry.base import ALL, DEFAULT_MEMORY_BUDGET, Geometry
+from otframe.geometry.cost_matrix import require_costs, stored_costs
+from otframe.measures.measure import as_points
+
+if TYPE_CHECKING:
+    from otframe.kernels.tiles import Costs
+
+_FEW_AXES = 8
+
+
+class PointCloud(Geometry, Immutable):
+    """The costs between two sets of points.
+
+    Args:
+        x: Source positions, `(n, d)`.
+        y: Target positions, `(m, d)`.
+        cost: A `Cost` or a function; ‖x − y‖² by default.
+        memory_budget: The bytes that one n×m array may take. Past it, costs are computed again in every
+            pass and memory stays linear in n + m. 0 forces that.
+    """
+
+    x: Array
+    y: Array
+    cost: Cost
+    cheap_subsets = True
+
+    def __init__(
+        self, x: Any, y: Any, cost: Any = None, *, memory_budget: float = DEFAULT_MEMORY_BUDGET
+    ) -> None:
+        x, y = as_points(x, "x"), as_points(y, "y")
+        self.memory_budget = (
+            math.inf if memory_budget == math.inf else as_number(memory_budget, "memory_budget")
+        )
+        self._declare(adapter_of(x).snapshot(x), adapter_of(y).snapshot(y), cost)
+
+    def _declare(self, x: Array, y: Array, cost: Any) -> None:
+        cost = SqEuclidean() if cost is None else as_cost(cost)
+        place = common_place([x, y])
+        if (parameter := first_array(cost)) is not None:
+            # A parameter can draw NumPy points into its library, but takes the points' precision.
+            if place.adapter is NUMPY:
+                place = Place(adapter_of(parameter), parameter.device, place.dtype)
+            cost = move(cost, place)
+        self.x, self.y, self.cost = place.receive(x), place.receive(y), cost
+        self._swapped = False
+        cost._check(self.x, self.y)
+        if not is_builtin(cost):
+            self.block(slice(0, min(2, x.shape[0])), slice(0, min(3, y.shape[0])))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.x.shape[0], self.y.shape[0]
+
+    @property
+    def like(self) -> Array:
+        return self.x
+
+    @property
+    def stored(self) -> bool:
+        """Whether the costs fit the memory budget; if not, every operation is matrix-free."""
+        return math.prod(self.shape) * item_size(self.x) <= self.memory_budget
+
+    @property
+    def T(self) -> PointCloud:
+        return self._replace(x=self.y, y=self.x, _swapped=not self._swapped)
+
+    def subset(self, rows: Array, columns: Array) -> PointCloud:
+        return self._replace(x=take(self.x, rows), y=take(self.y, columns))
+
+    @quietly
+    def block(self, rows: slice, columns: slice) -> Array:
+        form = self._axis_sum()
+        if form is None:
+            return self._evaluate(self.x[rows, None, :], self.y[None, columns, :])
+        form = form._replace(x=form.x[rows, :], y=form.y[columns, :])
+        if on_cpu(form.x, form.y):
+            return from_host(compiled.dense(compiled.points(form)), self.x)
+        return _portable_block(form)
+
+    @quietly
+    def entries(self, rows: Array, columns: Array) -> Array:
+        count, dimension = rows.shape[0], max(self.x.shape[1], self.y.shape[1])
+        step = max(1, adapter_of(self.x).tile_size(self.x.device) // dimension)
+        if count <= step:
+            return self._evaluate(take(self.x, rows), take(self.y, columns))
+        spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
+        return namespace(self.x).concat([self.entries(rows[span], columns[span]) for span in spans])
+
+    def kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
+        form = self._axis_sum()
+        if not fixed_kernel or form is None or form.power != 1 or form.terms == "absolutes":
+            return super().kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
+        return _quadratic_kernel_cost(detach(self), form, f, g, epsilon)
+
+    def prepared(self) -> Geometry:
+        if is_builtin(self.cost):
+            self._require_no_overflow()
+            few_axes = self.x.shape[1] <= _FEW_AXES
+            if not self.stored or (
+                few_axes and (costs := self.fused()) is not None and costs.power in (0.5, 1)
+            ):
+                return self
+            if self.fused() is not None:
+                return stored_costs(self.block(ALL, ALL))
+        blocks = []
+        for rows in self.strips():
+            block = self.block(rows, ALL)
+            require_costs(block, f"The cost {self.cost!r} between points ", rows.start)
+            blocks += [block] if self.stored else []
+        return stored_costs(namespace(self.x).concat(blocks)) if self.stored else self
+
+    def fused(self) -> Costs | None:
+        form = self._axis_sum()
+        return compiled.points(form) if form is not None and on_cpu(form.x, form.y) else None
+
+    @cached
+    def forbids(self) -> bool:
+        return False if self._axis_sum() is not None else super().forbids
+
+    def _axis_sum(self) -> AxisSum | None:
+        if not self._swapped:
+            return self.cost._axis_sum(self.x, self.y)
+        form = self.cost._axis_sum(self.y, self.x)
+        return form and form._replace(x=form.y, y=form.x)
+
+    def _evaluate(self, x: Array, y: Array) -> Array:
+        x, y = (y, x) if self._swapped else (x, y)
+        return self.cost(x, y) if is_builtin(self.cost) else call_checked(self.cost, x, y)
+
+    def _require_no_overflow(self) -> None:
+        form = self._axis_sum()
+        if form is None:
+            return
+        reach = max(1.0, largest(form.x) + largest(form.y))
+        degree = 1 if form.terms == "absolutes" else 2
+        digits = max(form.power, 1) * (degree * math.log10(reach) + math.log10(form.x.shape[1]))
+        if digits >= math.log10(namespace(self.x).finfo(self.x.dtype).max):
+            raise InputError(
+                f"Coordinates as large as {reach:.3g} overflow {self.cost!r} in {Place.of(self.x).dtype}. "
+                "Rescale the points."
+            )
+
+    @property
+    def _numbers_per_entry(self) -> int:
+        dimension = int(max(self.x.shape[1], self.y.shape[1]))
+        return dimension if self._axis_sum() is None or tracked_arrays(self) else 1
+
+    def _probes(self) -> tuple[Array, ...]:
+        return () if is_builtin(self.cost) else (self._evaluate(self.x[:1, :], self.y[:1, :]),)
+
+    def _moved_from(self, original: Self) -> Self:
+        if is_builtin(self.cost) or Place.of(self.x) == Place.of(original.x):
+            return self
+        x, y = (self.y, self.x) if self._swapped else (self.x, self.y)
+        return self._replace(cost=portable(self.cost, x, y, original.cost, original.x))
+
+    def __repr__(self) -> str:
+        n, m = self.shape
+        return f"PointCloud({n}×{m}, {self.cost!r}, {'stored' if self.stored else 'matrix-free'})"
+
+
+def cloud(x: Array, y: Array, cost: Any = None) -> PointCloud:
+    """A geometry from `(n, d)` points that are already checked."""
+    geometry = object.__new__(PointCloud)
+    geometry._declare(x, y, cost)
+    return geometry
+
+
+def _portable_block(form: AxisSum) -> Array:
+    """Never holds an n×m×d array, unless a backward pass does."""
+    x, y, xp = form.x, form.y, namespace(form.x)
+    if form.terms == "products":
+        return x @ y.T
+    wide = Place.of(x).widened()
+    if form.terms == "squares" and form.power >= 1 and x.shape[1] > _FEW_AXES and wide.dtype == "float64":
+        # Expanding the square cancels digits, which centring and float64 give back.
+        centre = adapter_of(y).detach(xp.mean(y, axis=0))
+        x, y = wide.receive(x) - wide.receive(centre), wide.receive(y) - wide.receive(centre)
+        sums = dot(x, x)[:, None] + dot(y, y) - 2 * x @ y.T
+        return power(xp.astype(xp.where(sums > 0, sums, 0.0), form.x.dtype), form.power)
+    sums = full((), 0.0, x)
+    for axis in range(x.shape[1]):
+        step = x[:, axis, None] - y[:, axis]
+        sums = sums + (step * step if form.terms == "squares" else xp.abs(step))
+    return power(sums, form.power)
+
+
+def _quadratic_kernel_cost(constant: PointCloud, live: AxisSum, f: Array, g: Array, epsilon: float) -> Array:
+    """⟨C, K⟩ with K constant: for a quadratic C, its gradient needs one kernel product a side."""
+    xp = namespace(f)
+    value = constant.kernel_cost(f, g, epsilon)
+    for own, other, geometry, potentials in (
+        (live.x, live.y, constant, (f, g)),
+        (live.y, live.x, constant.T, (g, f)),
+    ):
+        if not tracked_arrays(own):
+            continue
+        here, there = detach(own), detach(other)
+        if live.terms == "products":
+            slope = geometry.kernel_product(*potentials, epsilon, there)
+        else:
+            centre = xp.mean(there, axis=0)
+            columns = xp.concat([full((there.shape[0], 1), 1.0, there), there - centre], axis=1)
+            moments = geometry.kernel_product(*potentials, epsilon, columns)
+            slope = 2 * (moments[:, :1] * (here - centre) - moments[:, 1:])
+        value = value + xp.sum((own - here) * slope)
+    return value

@@ -1,0 +1,147 @@
+"""Passes over the Gibbs kernel exp((f + g − C) / ε). `scale` is log₂(e) / ε, in the costs' precision."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from otframe.kernels.exponential import exp2, greater
+from otframe.kernels.jit import kernel, vector_kernel
+from otframe.kernels.tiles import Costs, Floats, fill, new_tile
+
+_NEGLIGIBLE_BITS = 64  # a stretch of a row this far below the row's peak is skipped
+
+
+@vector_kernel
+def _gains(line: Floats, g: Floats) -> float:
+    """Turn a line of costs into g − C, and return its peak."""
+    peak = line.dtype.type(-np.inf)
+    for c in range(len(g)):
+        line[c] = g[c] - line[c]
+        peak = greater(peak, line[c])
+    return peak
+
+
+@vector_kernel
+def _sum_powers(line: Floats, shift: float, scale: float) -> float:
+    total = line.dtype.type(0)
+    for c in range(len(line)):
+        total += exp2((line[c] - shift) * scale)
+    return total
+
+
+@kernel
+def _to_powers(line: Floats, shift: float, scale: float, out: Floats) -> None:
+    for c in range(len(out)):
+        out[c] = exp2((line[c] - shift) * scale)
+
+
+@vector_kernel
+def _dot(u: Floats, v: Floats) -> float:
+    total = v.dtype.type(0)
+    for c in range(len(v)):
+        total += u[c] * v[c]
+    return total
+
+
+@kernel
+def softmin_rows(start: int, stop: int, costs: Costs, g: Floats, scale: float, out: Floats) -> None:
+    """out[i] = −ε log Σⱼ exp((g[j] − C[i, j]) / ε), in one sweep that keeps a running peak."""
+    tile = new_tile(costs)
+    peaks, sums = np.empty(len(tile), tile.dtype), np.empty(len(tile))
+    for top in range(start, stop, len(tile)):
+        height = min(len(tile), stop - top)
+        for r in range(height):
+            peaks[r], sums[r] = -np.inf, 0.0
+        for first in range(0, costs.columns, tile.shape[1]):
+            width = min(tile.shape[1], costs.columns - first)
+            fill(costs, top, height, first, width, tile)
+            for r in range(height):
+                line = tile[r, :width]
+                peak = _gains(line, g[first : first + width])
+                if peak > peaks[r]:
+                    sums[r] *= exp2((peaks[r] - peak) * scale)
+                    peaks[r] = peak
+                if (peak - peaks[r]) * scale > -_NEGLIGIBLE_BITS:
+                    sums[r] += _sum_powers(line, peaks[r], scale)
+        for r in range(height):
+            out[top + r] = -peaks[r] - np.log2(sums[r]) / scale
+
+
+@kernel
+def product_rows(
+    start: int, stop: int, costs: Costs, f: Floats, g: Floats, scale: float, vectors: Floats, out: Floats
+) -> None:
+    """out[i, k] += Σⱼ kernel[i, j] vectors[k, j]. A further last column of `out` takes Σⱼ kernel · C."""
+    tile = new_tile(costs)
+    powers = np.empty(tile.shape[1], tile.dtype)
+    count = len(vectors)
+    for top in range(start, stop, len(tile)):
+        height = min(len(tile), stop - top)
+        for first in range(0, costs.columns, tile.shape[1]):
+            width = min(tile.shape[1], costs.columns - first)
+            fill(costs, top, height, first, width, tile)
+            for r in range(height):
+                i, line, entries = top + r, tile[r, :width], powers[:width]
+                for c in range(width):
+                    entries[c] = line[c]
+                _gains(entries, g[first : first + width])
+                _to_powers(entries, -f[i], scale, entries)
+                for k in range(count):
+                    out[i, k] += _dot(entries, vectors[k, first : first + width])
+                if out.shape[1] > count:
+                    for c in range(width):
+                        line[c] = line[c] if entries[c] > 0 else 0
+                    out[i, count] += _dot(entries, line)
+
+
+@kernel
+def absorb_rows(start: int, stop: int, costs: Costs, g: Floats, scale: float, f: Floats, out: Floats) -> None:
+    """Store the kernel in `out`, with f[i] = minⱼ C[i, j] − g[j], so that every row peaks at 1."""
+    tile = new_tile(costs)
+    rows = np.empty((len(tile), costs.columns), tile.dtype)
+    for top in range(start, stop, len(tile)):
+        height = min(len(tile), stop - top)
+        for first in range(0, costs.columns, tile.shape[1]):
+            width = min(tile.shape[1], costs.columns - first)
+            fill(costs, top, height, first, width, tile)
+            for r in range(height):
+                line, row = tile[r], rows[r, first : first + width]
+                for c in range(width):
+                    row[c] = line[c]
+        for r in range(height):
+            peak = _gains(rows[r], g)
+            f[top + r] = -peak
+            _store_powers(rows[r], peak, scale, out[top + r])
+
+
+@kernel
+def _store_powers(line: Floats, shift: float, scale: float, out: Floats) -> None:
+    for c in range(len(out)):
+        out[c] = exp2(out.dtype.type((line[c] - shift) * scale))
+
+
+@vector_kernel
+def apply_rows(start: int, stop: int, stored: Floats, v: Floats, out: Floats) -> None:
+    """out = stored @ v, accumulated in float64."""
+    for i in range(start, stop):
+        row, total = stored[i], 0.0
+        for j in range(len(v)):
+            total += row[j] * v[j]
+        out[i] = total
+
+
+@vector_kernel
+def apply_columns(start: int, stop: int, stored: Floats, u: Floats) -> Floats:
+    """These rows' share of u @ stored, accumulated in float64."""
+    out = np.zeros(stored.shape[1])
+    whole = stop - (stop - start) % 4
+    for i in range(start, whole, 4):
+        r0, r1, r2, r3 = stored[i], stored[i + 1], stored[i + 2], stored[i + 3]
+        u0, u1, u2, u3 = u[i], u[i + 1], u[i + 2], u[i + 3]
+        for j in range(len(out)):
+            out[j] += u0 * r0[j] + u1 * r1[j] + u2 * r2[j] + u3 * r3[j]
+    for i in range(whole, stop):
+        r0, u0 = stored[i], u[i]
+        for j in range(len(out)):
+            out[j] += u0 * r0[j]
+    return out

@@ -1,0 +1,1 @@
+"""What is solved: each problem owns its validation, objective, dual and certificate."""

@@ -1,0 +1,144 @@
+"""The three objects of a solve: the problem, what a solver finds, and the solution that is made of both."""
+
+from __future__ import annotations
+
+from abc import ABCMeta, abstractmethod
+from typing import Any
+
+from otframe.backends import Array, Immutable, Place, adapter_of, cached, move
+from otframe.backends.gradients import constant_work, tracked_arrays, without_gradient
+from otframe.backends.inputs import as_number
+from otframe.backends.node import first_array
+from otframe.errors import InputError
+from otframe.problems.report import Certificate, History, Status
+
+
+class Result:
+    """What a solver hands back. Further keywords are for the problem's `evaluate`, and land in `extras`."""
+
+    __slots__ = ("extras", "plan", "potentials")
+
+    def __init__(self, plan: Any = None, potentials: tuple[Array, ...] | None = None, **extras: Any) -> None:
+        self.plan, self.potentials, self.extras = plan, potentials, extras
+
+
+class Problem(Immutable, metaclass=ABCMeta):
+    """Mathematics and nothing else. A subclass gives `evaluate`, and whichever other methods make sense."""
+
+    @abstractmethod
+    def evaluate(self, result: Result) -> Solution:
+        """The objective's value for what a solver found, and its residual measured afresh."""
+
+    def certify(self, solution: Solution) -> Certificate:
+        """Bounds on the optimum, from the solution's plan and potentials alone."""
+        raise InputError(f"{type(self).__name__} has no certificate.")
+
+    def differentiate(self, solution: Solution) -> Solution:
+        """The solution, with its gradients attached. Called only when an input requires one."""
+        return self._guarded(solution)
+
+    def _guarded(self, solution: Solution, **differentiable: Any) -> Solution:
+        """The solution with these fields replaced; backpropagation into any other raises."""
+        offered = " and ".join(differentiable) or "nothing"
+        message = (
+            f"In this solution of {type(self).__name__}, {offered} can be differentiated. Detach the rest."
+        )
+        solution = solution._replace(**differentiable)
+        return without_gradient(solution, tracked_arrays(self), message, keep=(self, differentiable))
+
+    @property
+    def like(self) -> Array:
+        """An array with the library, device and precision of the problem."""
+        return first_array(self)
+
+    def _transport_cost(self, solution: Solution) -> Array:
+        return solution.value
+
+    def _map(self, solution: Solution, points: Any) -> Array:
+        raise InputError(f"A solution of {type(self).__name__} has no map.")
+
+    def _interpolate(self, solution: Solution, t: float) -> Any:
+        raise InputError(f"A solution of {type(self).__name__} has no interpolation.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Solution(Immutable):
+    """The answer to a problem. Its arrays are in the library, device and precision of the inputs.
+
+    Attributes:
+        problem: What was solved.
+        value: The declared objective.
+        plan: The coupling, as a linear operator.
+        potentials: The dual variables (f, g).
+        status: Why the solver stopped.
+        residual: The L1 optimality residual, relative to the mass.
+        iterations: How many were run; pivots, for the network simplex.
+        history: The residuals on the way.
+        solver: The name of the solver.
+    """
+
+    status: Status = Status.CONVERGED
+    iterations: int = 0
+    history: History = History()
+    solver: str = ""
+
+    def __init__(
+        self,
+        problem: Problem,
+        value: Array,
+        plan: Any = None,
+        potentials: tuple[Array, ...] | None = None,
+        residual: float | None = None,
+    ) -> None:
+        self.problem, self.value, self.plan = problem, value, plan
+        # Typed loosely because most problems always have them; `solve` fills in a missing residual.
+        self.potentials: Any = potentials
+        self.residual: Any = residual
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @cached
+    def transport_cost(self) -> Array:
+        """The ⟨C, P⟩ part of the value."""
+        return self.problem._transport_cost(self)
+
+    def certificate(self) -> Certificate:
+        """Lower and upper bounds on the optimum. The problem computes them in float64, trusting no solver."""
+        place = Place.of(self.value).widened()
+        with constant_work(place):
+            wide = move(self, place)._replace(_precision=Place.of(self.value).dtype)
+            found = wide.problem.certify(wide)
+            if not self.converged:
+                return found
+            # Widening keeps the bounds true, and makes the gap bound the error of `value` as well.
+            return Certificate(min(found.lower, float(wide.value)), max(found.upper, float(wide.value)))
+
+    def map(self, points: Any = None) -> Array:
+        """Where the source's atoms go, or where new `points` go."""
+        return self.problem._map(self, points)
+
+    def interpolate(self, t: float) -> Any:
+        """The displacement interpolant at time `t` in [0, 1], as a measure."""
+        return self.problem._interpolate(self, as_number(t, "t", most=1))
+
+    @property
+    def _rounding(self) -> float:
+        """The machine epsilon of the solve, also on the float64 copy that a certificate is made from."""
+        dtype = vars(self).get("_precision") or Place.of(self.value).dtype
+        return 2.0**-52 if dtype == "float64" else 2.0**-23
+
+    def __repr__(self) -> str:
+        value = float(adapter_of(self.value).detach(self.value))
+        lines = {
+            "problem": repr(self.problem),
+            "value": f"{value:.8g}",
+            "plan": self.plan and repr(self.plan),
+            "solver": self.solver and f"{self.solver}, {self.iterations} iterations",
+            "status": f"{self.status}" + ("" if self.residual is None else f", residual {self.residual:.2g}"),
+            "advice": self.status.advice,
+        }
+        return type(self).__name__ + "".join(f"\n  {name:8} {text}" for name, text in lines.items() if text)

@@ -1,0 +1,81 @@
+"""The two ends of a balanced certificate: a feasible dual point, and a feasible plan."""
+
+from __future__ import annotations
+
+import math
+
+from otframe.backends import Array, namespace
+from otframe.backends.arrays import all_finite, divide, full, log, masked_product, total
+from otframe.geometry import Geometry
+from otframe.plans import Plan
+from otframe.plans.base import information
+from otframe.problems.repair import rerouted
+
+
+def mass_tolerance(rounding: float) -> float:
+    """How far apart, relatively, two masses may be and still count as equal. Weights often began in float32."""
+    return 2e-6 if rounding < 1e-10 else 1e-5
+
+
+def c_transform(geometry: Geometry, g: Array, b: Array, epsilon: float) -> Array:
+    """The best potential on the rows, given `g` on the columns that have weight: soft if ε > 0."""
+    if epsilon:
+        return geometry.softmin(g + epsilon * log(b), epsilon)
+    return geometry.best(namespace(g).where(b > 0, g, -math.inf), 1)[0][:, 0]
+
+
+def dual_bound(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float) -> tuple[float, float]:
+    """The dual value after `g` is made feasible, and the size of the terms in it."""
+    xp = namespace(g)
+    g = xp.where(xp.isfinite(g), g, 0.0)
+    f = c_transform(geometry, g, b, epsilon)
+    g = c_transform(geometry.T, xp.where(a > 0, f, 0.0), a, epsilon)
+    terms, mass = xp.concat([masked_product(a, f), masked_product(b, g)]), total(a)
+    return total(terms) + epsilon * mass * (mass - 1), total(abs(terms)) + epsilon * mass * max(mass, 1)
+
+
+def primal_bound(
+    geometry: Geometry, a: Array, b: Array, plan: Plan, epsilon: float, rounding: float, lower: float
+) -> float:
+    """At least the objective of a coupling close to `plan`.
+
+    The plan is scaled down until no marginal is exceeded, and what is then missing is sent as a product
+    (Altschuler, Weed and Rigollet's rounding). Where that would use prohibitive pairs, it is rerouted.
+    """
+    xp, mass = namespace(a), total(a)
+    if not (all_finite(plan.marginals[0]) and all_finite(plan.marginals[1])):
+        plan = plan._scaled(xp.zeros_like(a), xp.zeros_like(b))
+    plan = plan._scaled(_shrinkage(plan.marginals[0], a), xp.ones_like(b))
+    plan = plan._scaled(xp.ones_like(a), _shrinkage(plan.marginals[1], b))
+    unsent, unmet = (xp.clip(want - have, min=0.0) for want, have in zip((a, b), plan.marginals, strict=True))
+    missing = min(total(unsent), total(unmet))
+    kept = _objective(geometry, a, b, plan, epsilon)
+    if missing <= 8 * 2.0**-52 * mass:
+        return kept
+    unmet = unmet / total(unmet)
+    added = total(masked_product(unsent, geometry.cost_product(unmet[:, None])[:, 0]))
+    if epsilon:
+        added += epsilon * _added_information(unsent, unmet, a, b)
+    scale = abs(kept) + abs(lower) + epsilon * mass
+    if added <= 1e3 * scale * missing / mass:
+        return kept + added
+    repaired = rerouted(geometry, a, b, plan, mass_tolerance(rounding) * mass)
+    return min(kept + added, math.inf if repaired is None else _objective(geometry, a, b, repaired, epsilon))
+
+
+def _shrinkage(have: Array, want: Array) -> Array:
+    return namespace(have).minimum(divide(want, have, 1.0), full((), 1.0, have))
+
+
+def _objective(geometry: Geometry, a: Array, b: Array, plan: Plan, epsilon: float) -> float:
+    """With the mass terms of KL taken for a full coupling."""
+    cost, mass = float(plan._cost(geometry)), total(a)
+    return cost + epsilon * (float(plan._information(a, b)) + mass * (mass - 1)) if epsilon else cost
+
+
+def _added_information(unsent: Array, unmet: Array, a: Array, b: Array) -> float:
+    """At least what Σ P log(P / a⊗b) gains when unsent ⊗ unmet is added, by the log-sum inequality."""
+    one, missing = full((), 1.0, a), total(unsent)
+    own = float(information(unsent, a, one)) + missing * float(information(unmet, b, one))
+    shares = (missing, total(a) - missing)
+    return own - sum(share * math.log(share / total(a)) for share in shares if share > 0)

@@ -1,0 +1,68 @@
+"""How a solve went."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+
+class Status(StrEnum):
+    """Why the solver stopped."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    STALLED = "stalled"
+    NON_FINITE = "non_finite"
+    INACCURATE = "inaccurate"
+    INTERRUPTED = "interrupted"
+
+    @property
+    def advice(self) -> str:
+        """What to try next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "",
+    Status.MAX_ITER: "Raise max_iter, or go on from this solution with init=.",
+    Status.STALLED: "The residual stopped falling. Loosen tol, use float64, or raise a tiny epsilon (0 is exact).",
+    Status.NON_FINITE: "A number overflowed or became NaN. Rescale the inputs, or use float64.",
+    Status.INACCURATE: "What the solver returned misses tol. Use float64, loosen tol, or name another solver.",
+    Status.INTERRUPTED: "Go on from this solution with init=.",
+}
+
+
+@dataclass(frozen=True)
+class History(Sequence[float]):
+    """The residual at each check, as a sequence; `iterations` and `seconds` say when each was taken."""
+
+    residuals: tuple[float, ...] = ()
+    iterations: tuple[int, ...] = ()
+    seconds: tuple[float, ...] = ()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.residuals[index]
+
+    def __len__(self) -> int:
+        return len(self.residuals)
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} residuals" + (f", last {self[-1]:.3g})" if self else ")")
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Bounds on the optimal value, which hold whether or not the solver converged."""
+
+    lower: float
+    upper: float
+    gap: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        # A bound that could not be evaluated says nothing.
+        lower, upper = float(self.lower), float(self.upper)
+        object.__setattr__(self, "lower", lower if lower == lower else float("-inf"))
+        object.__setattr__(self, "upper", upper if upper == upper else float("inf"))
+        object.__setattr__(self, "gap", max(self.upper - self.lower, 0.0))

@@ -1,0 +1,3 @@
+"""Solvers for equal numbers of equal atoms."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers of barycenters."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers that need no iteration, or little: lines, circles, Gaussians."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers of dynamic transport."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers of Gromov-Wasserstein problems."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers for more than two marginals."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers of quantum transport."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""The accelerated scaling iteration that every entropic solver shares."""

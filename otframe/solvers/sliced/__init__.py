@@ -1,0 +1,3 @@
+"""Solvers of sliced problems."""
+
+__all__: list[str] = []

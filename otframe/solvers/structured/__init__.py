@@ -1,0 +1,3 @@
+"""Solvers that use a grid, a graph or the locality of a large cloud."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Solvers with relaxed marginals or other regularisers."""
+
+__all__: list[str] = []

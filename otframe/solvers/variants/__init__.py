@@ -1,0 +1,3 @@
+"""Solvers of the further static problems."""
+
+__all__: list[str] = []
