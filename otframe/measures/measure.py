@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from otframe.backends import Array, Immutable, adapter_of, namespace
+from otframe.backends import Array, Immutable, Place, adapter_of, namespace
 from otframe.backends.arrays import full, total
 from otframe.backends.inputs import as_floats, common_place, require_finite, require_weights
 from otframe.errors import InputError
+from otframe.measures.axes import as_axes, cell_centres, default_axes, sizes
 
 
 class Measure(Immutable):
@@ -20,11 +21,13 @@ class Measure(Immutable):
 
     Attributes:
         points: Always `(n, d)`; `None` for a histogram.
-        weights: The masses.
+        weights: The masses, always `(n,)`.
+        axes: For a grid, the coordinates along each axis; otherwise `None`.
     """
 
     points: Array | None
     weights: Array
+    axes: tuple[Array, ...] | None = None
 
     def __init__(self, points: Any, weights: Any = None) -> None:
         if weights is None:
@@ -50,6 +53,37 @@ class Measure(Immutable):
         weights = as_weights(weights, "weights")
         return atoms(None, adapter_of(weights).snapshot(weights))
 
+    @staticmethod
+    def grid(values: Any, axes: Any = None) -> Measure:
+        """An image or a volume: one atom for each cell, numbered with the last axis running fastest.
+
+        Args:
+            values: The mass of each cell. It is never rescaled; see `normalized`.
+            axes: One vector of coordinates for each axis of `values`. By default the centres of square
+                cells, the longest side spanning [0, 1].
+        """
+        values = as_floats(values, "values")
+        if values.ndim == 0 or 0 in values.shape:
+            raise InputError(
+                f"values must have at least one cell on each axis, not shape {tuple(values.shape)}."
+            )
+        require_weights(values, "values")
+        axes = default_axes(values) if axes is None else as_axes(axes, "axes", like=values)
+        if sizes(axes) != tuple(values.shape):
+            raise InputError(
+                f"axes have lengths {sizes(axes)} but values has shape {tuple(values.shape)}. "
+                "Give one coordinate for each cell along each axis."
+            )
+        values = Place.of(axes[0]).receive(values)
+        weights = adapter_of(values).snapshot(namespace(values).reshape(values, (-1,)))
+        return atoms(cell_centres(axes), weights)._replace(axes=axes)
+
+    @property
+    def values(self) -> Array:
+        """The weights, in the shape of the grid if there is one."""
+        shape = sizes(self.axes) if self.axes else (len(self),)
+        return namespace(self.weights).reshape(self.weights, shape)
+
     @property
     def mass(self) -> Array:
         return namespace(self.weights).sum(self.weights)
@@ -67,6 +101,8 @@ class Measure(Immutable):
 
     def __repr__(self) -> str:
         where = "bins" if self.points is None else f"atoms in {self.points.shape[1]}-D"
+        if self.axes:
+            return f"Measure({'×'.join(map(str, sizes(self.axes)))} grid, mass {total(self.weights):.6g})"
         return f"Measure({len(self)} {where}, mass {total(self.weights):.6g})"
 
 

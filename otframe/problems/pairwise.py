@@ -10,7 +10,8 @@ from otframe.backends.gradients import constant_work, detach
 from otframe.backends.inputs import as_floats, common_place
 from otframe.costs import Cost, SqEuclidean
 from otframe.errors import GradientError, InputError, require_fits
-from otframe.geometry import CostMatrix, Geometry, PointCloud
+from otframe.geometry import CostMatrix, Geometry, Grid, PointCloud
+from otframe.geometry.grid import is_separable
 from otframe.geometry.point_cloud import cloud
 from otframe.measures.measure import Measure, as_measure, as_points, atoms, points_of
 from otframe.plans import GibbsPlan
@@ -53,6 +54,8 @@ def derive_geometry(source: Measure, target: Measure, cost: Any) -> Geometry:
     if source.points is None or target.points is None:
         name = "source" if source.points is None else "target"
         raise InputError(f"{name} is a histogram, with no positions. Pass a cost matrix, or give it points.")
+    if source.axes and target.axes and (cost is None or is_separable(cost)):
+        return Grid(source.axes, target.axes, cost)
     return cloud(source.points, target.points, cost)
 
 
