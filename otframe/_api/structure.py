@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from otframe.measures.gaussian import Gaussian
+
+__all__ = ["Gaussian"]

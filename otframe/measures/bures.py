@@ -1,0 +1,135 @@
+"""Functions of positive semidefinite matrices, with any leading batch axes.
+
+Autograd through `eigh` divides by differences of eigenvalues, so each gradient is written out here. It is
+finite at equal eigenvalues. Along a null direction, where the true slope is infinite, that part is dropped.
+The work is done in float64 where the device has it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from otframe.backends import Array, Place, adapter_of, namespace
+from otframe.backends.arrays import divide, precision
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
+
+
+def identity(like: Array) -> Array:
+    return namespace(like).eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def trace(matrix: Array) -> Array:
+    xp = namespace(matrix)
+    return xp.sum(xp.linalg.diagonal(matrix), axis=-1)
+
+
+def compose(values: Array, vectors: Array) -> Array:
+    """V diag(values) Vᵀ."""
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def denoised(values: Array) -> Array:
+    """Eigenvalues or singular values, with those that rounding alone explains set to zero."""
+    xp = namespace(values)
+    noise = 4 * math.sqrt(values.shape[-1]) * precision(values)
+    return xp.where(values > noise * xp.max(values, axis=-1, keepdims=True), values, 0.0)
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array]:
+    """The ascending, non-negative eigenvalues and the eigenvectors, as wide constants."""
+    wide = Place.of(matrix).widened().receive(adapter_of(matrix).detach(matrix))
+    values, vectors = namespace(wide).linalg.eigh(symmetric(wide))
+    return denoised(values), vectors
+
+
+def with_backward(
+    value: Array, inputs: Sequence[Array], backward: Callable[[Array], Sequence[Array]]
+) -> Array:
+    """A wide constant `value`, in the precision of the inputs and with their gradients from `backward`."""
+    place = Place.of(inputs[0])
+    if not any(place.adapter.tracks_gradient(array) for array in inputs):
+        return place.receive(value)
+
+    def narrow(gradient: Array) -> list[Array]:
+        return [place.receive(part) for part in backward(place.widened().receive(gradient))]
+
+    return place.adapter.with_backward([place.receive(value)], inputs, narrow)[0]
+
+
+def _spectral(matrix: Array, vectors: Array, images: Array, slopes: Callable[[], Array]) -> Array:
+    """The matrix with new eigenvalues; `slopes()` gives their divided differences (Daleckii and Krein)."""
+
+    def backward(gradient: Array) -> list[Array]:
+        return [vectors @ (vectors.mT @ symmetric(gradient) @ vectors * slopes()) @ vectors.mT]
+
+    return with_backward(compose(images, vectors), [matrix], backward)
+
+
+def _reciprocal(values: Array) -> Array:
+    return divide(namespace(values).ones_like(values), values)
+
+
+def psd_sqrt(matrix: Array) -> Array:
+    """The positive semidefinite square root."""
+    values, vectors = spectrum(matrix)
+    roots = values**0.5
+    return _spectral(matrix, vectors, roots, lambda: _reciprocal(roots[..., None] + roots[..., None, :]))
+
+
+def psd_inverse_sqrt(matrix: Array) -> Array:
+    """The pseudo-inverse of the square root."""
+    values, vectors = spectrum(matrix)
+    roots = values**0.5
+    inverses = _reciprocal(roots)
+
+    def slopes() -> Array:
+        column, row = inverses[..., None], inverses[..., None, :]
+        within = -divide(column * row, roots[..., None] + roots[..., None, :])
+        return namespace(roots).where(column * row > 0, within, column**3 + row**3)
+
+    return _spectral(matrix, vectors, inverses, slopes)
+
+
+def constant_sqrt(matrix: Array) -> Array:
+    """The square root as a wide constant."""
+    values, vectors = spectrum(matrix)
+    return compose(values**0.5, vectors)
+
+
+def squared_bures(A: Array, B: Array) -> Array:
+    """tr A + tr B − 2 tr (A^½ B A^½)^½, for broadcastable stacks. Never negative, and accurate near A = B."""
+    xp = namespace(A)
+    first, second = constant_sqrt(A), constant_sqrt(B)
+    left, values, right = xp.linalg.svd(first @ second)
+    # The Procrustes form: a sum of squares, where the traces would cancel.
+    value = xp.sum((first @ left - second @ right.mT) ** 2, axis=(-2, -1))
+
+    def backward(gradient: Array) -> list[Array]:
+        inverses = _reciprocal(denoised(values))
+        maps = compose(inverses, second @ right.mT), compose(inverses, first @ left)
+        return [gradient[..., None, None] * (identity(T) - T) for T in maps]
+
+    return with_backward(value, xp.broadcast_arrays(A, B), backward)
+
+
+def bures_map(A: Array, B: Array) -> Array:
+    """The symmetric T = A^-½ (A^½ B A^½)^½ A^-½, for which TAT = B. Pseudo-inverses where A is singular."""
+    xp = namespace(A)
+    first, second = constant_sqrt(A), constant_sqrt(B)
+    _, values, right = xp.linalg.svd(first @ second)
+    T = compose(_reciprocal(denoised(values)), second @ right.mT)
+
+    def backward(gradient: Array) -> list[Array]:
+        # dT A T + T A dT = dB − T dA T, a Sylvester equation that this basis makes diagonal.
+        inverse = xp.linalg.pinv(first)
+        left = xp.linalg.svd(first @ second)[0]
+        basis, roots = inverse @ left, denoised(values)
+        inner = divide(basis.mT @ symmetric(gradient) @ basis, roots[..., None] + roots[..., None, :])
+        in_B = first @ left @ inner @ (first @ left).mT
+        return [-T @ in_B @ T, in_B]
+
+    return with_backward(T, xp.broadcast_arrays(A, B), backward)

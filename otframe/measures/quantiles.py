@@ -1,0 +1,119 @@
+"""Weighted points on the line: sorting, quantiles and the monotone coupling.
+
+Atoms lie along the last axis. Leading axes are batches, and weights broadcast against the points. Nothing
+here reads the host, and gradients flow to both points and weights.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from otframe.backends import Array, Place, namespace
+from otframe.backends.arrays import arange
+
+
+class Sweep(NamedTuple):
+    """The monotone coupling, as a staircase of n + m − 1 steps, some of them without mass.
+
+    Step k moves `masses[k]` from the `i[k]`-th smallest source atom to the `j[k]`-th smallest target atom.
+    """
+
+    source_order: Array
+    target_order: Array
+    i: Array
+    j: Array
+    masses: Array
+
+    @property
+    def rows(self) -> Array:
+        """The source atom of each step, in the caller's numbering."""
+        return gather(self.source_order, self.i)
+
+    @property
+    def columns(self) -> Array:
+        return gather(self.target_order, self.j)
+
+
+def gather(values: Array, indices: Array) -> Array:
+    """`values[..., indices]`, batch by batch."""
+    xp = namespace(values)
+    if values.ndim == 1:
+        return values[indices]
+    return xp.take_along_axis(
+        xp.broadcast_to(values, (*indices.shape[:-1], values.shape[-1])), indices, axis=-1
+    )
+
+
+def cumulative_levels(weights: Array) -> Array:
+    """The running share of the mass, which ends at exactly 1. In float64, where the device has it."""
+    sums = namespace(weights).cumulative_sum(Place.of(weights).widened().receive(weights), axis=-1)
+    return sums / sums[..., -1:]
+
+
+def sort_atoms(x: Array, a: Array) -> tuple[Array, Array]:
+    """The order that sorts the points, and the cumulative levels in that order."""
+    order = namespace(x).argsort(x, axis=-1, stable=True)
+    return order, cumulative_levels(gather(a, order))
+
+
+def merge_levels(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """The staircase (i, j, shares of the mass) between two sets of cumulative levels."""
+    xp = namespace(first)
+    levels = xp.concat([first[..., :-1], second[..., :-1]], axis=-1)
+    order = xp.argsort(levels, axis=-1, stable=True)
+    i = xp.cumulative_sum(xp.astype(order < first.shape[-1] - 1, order.dtype), axis=-1, include_initial=True)
+    end = xp.ones_like(first[..., :1])
+    edges = xp.concat([xp.zeros_like(end), gather(levels, order), end], axis=-1)
+    return i, arange(i.shape[-1], i) - i, edges[..., 1:] - edges[..., :-1]
+
+
+def sweep(x: Array, a: Array, y: Array, b: Array) -> Sweep:
+    """The monotone coupling of `(..., n)` and `(..., m)` points. It has the mass of `a`."""
+    (source_order, first), (target_order, second) = sort_atoms(x, a), sort_atoms(y, b)
+    i, j, shares = merge_levels(first, second)
+    masses = Place.of(a).receive(shares) * namespace(a).sum(a, axis=-1, keepdims=True)
+    return Sweep(source_order, target_order, i, j, masses)
+
+
+def sweep_potentials(steps: Sweep, costs: Array) -> tuple[Array, Array]:
+    """The potentials, in the caller's numbering, that are tight on each step, given the steps' costs.
+
+    For a cost that is convex in x − y they are feasible on all pairs, at atoms without mass too.
+    """
+    xp, place = namespace(costs), Place.of(costs)
+    costs = place.widened().receive(costs)
+    descends = steps.i[..., 1:] > steps.i[..., :-1]
+    rises = xp.where(descends, costs[..., 1:] - costs[..., :-1], 0.0)
+    f = xp.cumulative_sum(rises, axis=-1, include_initial=True)
+    # The steps that reach a new source atom come first in this order, then those that reach a new target.
+    arrivals = xp.argsort(xp.astype(~descends, xp.int8), axis=-1, stable=True) + 1
+    start, count = xp.zeros_like(steps.i[..., :1]), steps.source_order.shape[-1] - 1
+    sides = (
+        (f, arrivals[..., :count], steps.source_order),
+        (costs - f, arrivals[..., count:], steps.target_order),
+    )
+    f, g = (
+        gather(gather(values, xp.concat([start, reached], axis=-1)), xp.argsort(order, axis=-1))
+        for values, reached, order in sides
+    )
+    return place.receive(f), place.receive(g)
+
+
+def count_below(ascending: Array, values: Array) -> Array:
+    """How many entries of `ascending` are less than each value: `searchsorted`, with batches."""
+    xp = namespace(ascending)
+    if ascending.ndim == 1:
+        return xp.searchsorted(ascending, values)
+    values = xp.broadcast_to(values, (*ascending.shape[:-1], values.shape[-1]))
+    order = xp.argsort(xp.concat([values, ascending], axis=-1), axis=-1, stable=True)
+    counts = xp.cumulative_sum(xp.astype(order >= values.shape[-1], order.dtype), axis=-1)
+    return gather(counts, xp.argsort(order, axis=-1)[..., : values.shape[-1]])
+
+
+def quantiles(x: Array, a: Array, levels: Array) -> Array:
+    """The least point at which the share of the mass reaches each of the `(..., k)` levels in [0, 1]."""
+    xp = namespace(x)
+    order, reached = sort_atoms(x, a)
+    least = float(xp.finfo(reached.dtype).smallest_normal)  # level 0 skips the atoms without mass
+    levels = xp.clip(Place.of(reached).receive(levels), least, 1.0)
+    return gather(x, gather(order, count_below(reached, levels)))
