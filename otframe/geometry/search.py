@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
 
 _LEAST_TREE_ROWS = 200  # fewer searches do not repay building the tree
-_LEAST_TREE_COLUMNS = {1: 1_000, 2: 2_000, 3: 6_000, 4: 20_000, 5: 60_000}  # by dimension
+_LEAST_TREE_COLUMNS = {1: 1_500, 2: 2_400, 3: 6_000, 4: 15_000, 5: 50_000}  # by dimension
 _SEARCH_WORK = 3_000  # a search takes about as long as scanning this many entries
 
 
@@ -26,11 +26,15 @@ def best_entries(
     from otframe.kernels import best, threads, tiles
 
     g = tiles.frozen(g, np.float64)
-    values, indices = np.full((costs.rows, k), best.EMPTY), np.full((costs.rows, k), -1, np.int64)
+    values, indices = np.full((costs.rows, k), best.NO_LIMIT), np.full((costs.rows, k), -1, np.int64)
     if limits is not None:
-        values[:] = limits[:, None]
+        values[:] = np.minimum(limits, best.NO_LIMIT)[:, None]
     if _suits_tree(costs):
         _search_tree(costs, g, values, indices)
+    elif costs.form == tiles.TRANSPOSED_MATRIX:
+        threads.over_rows(
+            best.scan_transposed, costs.rows, tiles.work_of(costs), costs.left, g, values, indices
+        )
     else:
         threads.over_rows(best.scan_rows, costs.rows, tiles.work_of(costs), costs, g, values, indices)
     unfilled = indices < 0
@@ -56,5 +60,6 @@ def _search_tree(costs: Costs, g: NDArray[Any], values: NDArray[Any], indices: N
     cells = cells._replace(order=allowed[cells.order])
     g = g[cells.order]
     planes = kdtree.fit_planes(cells, g, costs.power)
-    arguments = tiles.frozen(costs.left, np.float64), costs.power, cells, g, planes, (values, indices)
+    x, dimension = tiles.frozen(costs.left, np.float64), (0,) * len(costs.right)
+    arguments = x, dimension, costs.power, cells, g, planes, values, indices
     threads.over_rows(kdtree.search_rows, costs.rows, costs.rows * _SEARCH_WORK, *arguments)

@@ -16,7 +16,7 @@ from otframe.kernels.jit import kernel
 
 Array = NDArray[Any]
 
-_LEAF = 16
+_LEAF = 32
 _ROUNDING = 2.0**-48
 
 
@@ -132,12 +132,23 @@ def _raised(square: float, power: float) -> float:
 
 @kernel
 def search_rows(
-    start: int, stop: int, x: Array, power: float, tree: Cells, g: Array, planes: Array, best: tuple[Array, Array]
+    start: int,
+    stop: int,
+    x: Array,
+    dimension: tuple[int, ...],
+    power: float,
+    tree: Cells,
+    g: Array,
+    planes: Array,
+    values: Array,
+    indices: Array,
 ) -> None:
-    """The cost is the squared distance raised to `power`. `best` receives the values and their columns."""
+    """The cost is the squared distance raised to `power`.
+
+    Only the length of `dimension` counts: numba knows it when compiling, and unrolls the loops over axes.
+    """
     points, order, span, centre, radius = tree
-    values, indices = best
-    axes, last = x.shape[1], values.shape[1] - 1
+    axes, last = len(dimension), values.shape[1] - 1
     waiting, bounds = np.empty(64, np.int64), np.empty(64)
     for row in range(start, stop):
         waiting[0], bounds[0], count = 1, -np.inf, 1

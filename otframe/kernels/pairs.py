@@ -18,6 +18,10 @@ def costs_of_pairs(costs: Costs, rows: NDArray[Any], columns: NDArray[Any]) -> N
         total = 0.0
         for axis in range(costs.right.shape[0]):
             x, y = costs.left[rows[pair], axis], costs.right[axis, columns[pair]]
-            total += (x - y) ** 2 if costs.form == SQUARES else abs(x - y) if costs.form == ABSOLUTES else x * y
-        out[pair] = total if costs.power == 1.0 else np.sqrt(total) if costs.power == 0.5 else total**costs.power
+            total += (
+                (x - y) ** 2 if costs.form == SQUARES else abs(x - y) if costs.form == ABSOLUTES else x * y
+            )
+        out[pair] = (
+            total if costs.power == 1.0 else np.sqrt(total) if costs.power == 0.5 else total**costs.power
+        )
     return out

@@ -17,7 +17,9 @@ def assert_best(found, reduced, k):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize(("shape", "k"), [((1, 1), 1), ((9, 7), 7), ((40, 2100), 1), ((40, 2100), 9), ((5, 300), 200)])
+@pytest.mark.parametrize(
+    ("shape", "k"), [((1, 1), 1), ((9, 7), 7), ((40, 2100), 1), ((40, 2100), 9), ((5, 300), 200)]
+)
 def test_matrix_with_ties_and_forbidden_pairs(shape, k, order):
     random = np.random.default_rng(0)
     matrix = np.asarray(random.integers(50, size=shape), float, order=order)

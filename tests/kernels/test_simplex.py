@@ -34,14 +34,18 @@ def assert_optimal(network, supplies, tails, heads, costs):
     optimum = highs(supplies, tails, heads, costs).fun
     out, into, flows = network.basis()
     assert (flows >= 0).all()
-    assert (np.bincount(out, flows, len(supplies)) - np.bincount(into, flows, len(supplies)) == supplies).all()
+    assert (
+        np.bincount(out, flows, len(supplies)) - np.bincount(into, flows, len(supplies)) == supplies
+    ).all()
     assert flows @ cheapest_costs(network, tails, heads, costs) == pytest.approx(optimum, abs=1e-9)
     assert network.potentials @ supplies == pytest.approx(optimum, abs=1e-9)
     assert (network.potentials[tails] - network.potentials[heads] <= costs + 1e-12).all()
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)
-@given(st.integers(0, 10**6), st.integers(2, 30), st.integers(1, 8), st.booleans(), st.sampled_from([None, 0.01]))
+@given(
+    st.integers(0, 10**6), st.integers(2, 30), st.integers(1, 8), st.booleans(), st.sampled_from([None, 0.01])
+)
 def test_agrees_with_highs_or_finds_a_cut(seed, nodes, degree, ties, penalty):
     supplies, tails, heads, costs = random_graph(seed, nodes, degree * nodes, ties)
     network = FlowNetwork(supplies, penalty=penalty)

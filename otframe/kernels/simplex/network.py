@@ -6,15 +6,17 @@ import math
 
 import numpy as np
 
-from otframe.kernels.simplex.passes import charge_root_arcs, list_arcs, tally
-from otframe.kernels.simplex.pivots import PRECISION, run_pivots
+from otframe.kernels.simplex.locality import depth_first_numbers, inverse, renumbered, renumbered_ends
+from otframe.kernels.simplex.passes import charge_root_arcs, lay_out_arcs, list_arcs, tally
+from otframe.kernels.simplex.pivots import PAUSED, PRECISION, SETTLED, UNBOUNDED, run_pivots
 from otframe.kernels.simplex.tree import NODE, Array, empty_tree, hang_from_root, plant_star
 
-#: Larger finite costs must be clipped to this, so that sums along paths cannot overflow.
-LARGEST_COST = 1e280
-_PIVOTS_A_CALL = 50_000  # return to Python this often, for Ctrl-C
-_BLOCK = 0.5  # arcs priced for one pivot, over the root of their number
-_GROWTH = 4.0
+_PIVOTS_A_RUN = 100_000
+_SPELLS_A_RUN = 16
+_SPELL = 40  # the work between renumberings, for each arc
+_SHORTEST_SPELL = 3_000_000
+_GOLDEN = (math.sqrt(5) - 1) / 2  # the stride that spreads things most evenly
+_GROWTH = 8.0
 _OUT_OF_SCALE = 1e4
 
 
@@ -46,15 +48,13 @@ class FlowNetwork:
         self._largest_cost = self._largest_potential = self._mean_cost = 0.0
         self._growth = _GROWTH
         self._tree = empty_tree(root + 1)
-        self._root_ends = np.empty((2, root), NODE)
         #: The supply that goes to the root and not to a demand.
-        self.unplaced: int = plant_star(self._tree, supplies, self._root_ends)
+        self.unplaced: int = plant_star(self._tree, supplies)
         self._unplaced_at_last_raise = -1
-        self._ends, self._costs = self._root_ends, np.zeros(root)
 
     @property
     def potentials(self) -> Array:
-        """A view, which the next run overwrites."""
+        """Valid until the next run."""
         return self._tree.potential[:-1]
 
     @property
@@ -77,36 +77,34 @@ class FlowNetwork:
         return arcs[0], arcs[1], arcs[2]
 
     def set_arcs(self, tails: Array, heads: Array, costs: Array) -> None:
-        """Replace the arcs that may enter, of finite costs. Those of the basis stay until they leave it."""
-        count = len(costs)
-        self._ends, self._costs = np.empty((2, count + self._root), NODE), np.empty(count + self._root)
-        self._ends[0, :count], self._ends[1, :count], self._ends[:, count:] = tails, heads, self._root_ends
-        self._costs[:count] = costs
-        self._note(costs)
+        """Replace the arcs that may enter, of costs within ±1e280. Those of the basis stay until they leave it."""
+        count = len(costs) + self._root
+        stride = int(_GOLDEN * count) or 1
+        while math.gcd(stride, count) > 1:
+            stride += 1
+        self._ends, self._costs = np.empty((2, count), NODE), np.empty(count)
+        self._note(lay_out_arcs((tails, heads, costs), self.supplies, stride, self._ends, self._costs))
 
     def recost_basis(self, costs: Array) -> None:
         """Give new finite costs to the arcs of `basis()`, in its order. `set_arcs` does so for the rest."""
         self._tree.cost[self._tree_arcs()[3]] = costs
-        self._note(costs)
+        self._note(float(np.abs(costs).max(initial=0.0)))
 
     def run(self, budget: int | None = None) -> int:
         """Pivot at the present penalty, at most `budget` times and briefly. Returns how many times."""
         if self.penalty is None:
             self.penalty = self._sufficient_penalty()
-        budget = _PIVOTS_A_CALL if budget is None else min(budget, _PIVOTS_A_CALL)
-        block = 16 + int(_BLOCK * math.sqrt(len(self._costs)))
         # Once all is placed the root is closed, so that it stays placed whatever the costs become.
         penalty = self.penalty if self.unplaced else math.inf
-        charge_root_arcs(self._tree, self.supplies, self._guess, penalty, self._costs)
-        outcome = run_pivots(self._tree, self._ends, self._costs, block, budget)
-        pivots, self._largest_potential, unbounded = outcome
-        self.settled = pivots < budget
+        charge_root_arcs(self._tree, self._ends, self._costs, self._guess, penalty)
+        outcome, pivots = self._pivot(_PIVOTS_A_RUN if budget is None else min(budget, _PIVOTS_A_RUN))
+        self.settled = outcome == SETTLED
         self.unplaced, self._mean_cost = tally(self._tree)
-        if unbounded and penalty >= self._sufficient_penalty():
+        if outcome == UNBOUNDED and penalty >= self._sufficient_penalty():
             raise ValueError("The arcs contain a cycle of negative cost, so the flow has no minimum.")
-        if unbounded:  # the cycle may pass through the root
+        if outcome == UNBOUNDED:  # the cycle may pass through the root
             self.raise_penalty()
-        return int(pivots)
+        return pivots
 
     def solve(self, budget: int | None = None) -> int:
         """Run until all is placed at least cost, or is `stranded`, or `budget` pivots are spent."""
@@ -145,7 +143,9 @@ class FlowNetwork:
             return False
         tails, heads, flows, nodes = self._tree_arcs()
         least_supply = np.minimum(np.abs(self.supplies[tails]), np.abs(self.supplies[heads]))
-        dusty = nodes[(flows > 0) & (flows <= np.minimum(dust, least_supply // 16)) & (tree.cost[nodes] > limit)]
+        dusty = nodes[
+            (flows > 0) & (flows <= np.minimum(dust, least_supply // 16)) & (tree.cost[nodes] > limit)
+        ]
         for node in dusty:
             hang_from_root(tree, node)
         wild = self._largest_guess > limit
@@ -154,12 +154,31 @@ class FlowNetwork:
         self.settled = not (wild or len(dusty))
         return not self.settled
 
+    def _pivot(self, budget: int) -> tuple[int, int]:
+        """Pivot in spells, renumbering the nodes between them. Returns why it stopped, and the count."""
+        tree, ends, numbers, total = self._tree, self._ends, None, 0
+        work = max(_SPELL * len(self._costs), _SHORTEST_SPELL)
+        for spell in range(_SPELLS_A_RUN):
+            if spell:  # in copies, so that Ctrl-C leaves the network whole
+                fresh = depth_first_numbers(tree)
+                tree, ends = renumbered(tree, fresh), renumbered_ends(ends, fresh)
+                numbers = fresh if numbers is None else fresh[numbers]
+            outcome, pivots, self._largest_potential = run_pivots(
+                tree, ends, self._costs, budget - total, work
+            )
+            total += pivots
+            if outcome != PAUSED or total == budget:
+                break
+        if numbers is not None:
+            self._tree = renumbered(tree, inverse(numbers))
+        return outcome, total
+
     def _tree_arcs(self) -> Array:
         arcs = np.empty((4, self._root), np.int64)
         return arcs[:, : list_arcs(self._tree, arcs)]
 
-    def _note(self, costs: Array) -> None:
-        self._largest_cost = max(self._largest_cost, float(np.abs(costs).max(initial=0.0)))
+    def _note(self, largest_cost: float) -> None:
+        self._largest_cost = max(self._largest_cost, largest_cost)
         self.settled = False
 
     def _sufficient_penalty(self) -> float:

@@ -7,22 +7,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from otframe.kernels.jit import kernel
+from otframe.kernels.lean import lean_kernel
 from otframe.kernels.simplex.tree import Array, Tree
 
 
-@kernel
-def charge_root_arcs(tree: Tree, supplies: Array, guess: Array, penalty: float, costs: Array) -> None:
-    """Write the costs of the arcs to and from the root: in the tree, and at the end of `costs`."""
-    root = len(supplies)
+@lean_kernel
+def lay_out_arcs(
+    given: tuple[Array, Array, Array], supplies: Array, stride: int, ends: Array, costs: Array
+) -> float:
+    """Copy the given arcs and add one between each node and the root. Returns the largest cost's magnitude.
+
+    Each arc lands `stride` places after the last, so that any block of them is a fair sample of all.
+    """
+    tails, heads, given_costs = given
+    root, place, largest = len(supplies), 0, 0.0
+    for arc in range(len(costs)):
+        node = arc - len(tails)
+        if node < 0:
+            ends[0, place], ends[1, place], costs[place] = tails[arc], heads[arc], given_costs[arc]
+            largest = max(largest, abs(given_costs[arc]))
+        else:
+            ends[0, place], ends[1, place] = (node, root) if supplies[node] >= 0 else (root, node)
+        place += stride if place + stride < len(costs) else stride - len(costs)
+    return largest
+
+
+@lean_kernel
+def charge_root_arcs(tree: Tree, ends: Array, costs: Array, guess: Array, penalty: float) -> None:
+    """Write the costs of the arcs to and from the root, in the list and in the tree."""
+    root = len(guess)
+    for arc in range(len(costs)):
+        if ends[1, arc] == root:
+            costs[arc] = guess[ends[0, arc]]
+        elif ends[0, arc] == root:
+            costs[arc] = penalty - guess[ends[1, arc]]
     for node in range(root):
-        outward, inward = guess[node], penalty - guess[node]
-        costs[len(costs) - root + node] = outward if supplies[node] >= 0 else inward
         if tree.parent[node] == root:
-            tree.cost[node] = outward if tree.upward[node] else inward
+            tree.cost[node] = guess[node] if tree.upward[node] else penalty - guess[node]
 
 
-@kernel
+@lean_kernel
 def tally(tree: Tree) -> tuple[int, float]:
     """The flow into the root, and the mean magnitude of the cost that the other flow pays."""
     root, unplaced, moved, paid = len(tree.parent) - 1, 0, 0.0, 0.0
@@ -35,7 +59,7 @@ def tally(tree: Tree) -> tuple[int, float]:
     return unplaced, paid / moved if moved else 0.0
 
 
-@kernel
+@lean_kernel
 def list_arcs(tree: Tree, out: Array) -> int:
     """Fill `out`'s rows with the tail, head, flow and lower node of each arc not at the root; count them."""
     root, count = len(tree.parent) - 1, 0

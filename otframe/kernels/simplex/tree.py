@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from otframe.kernels.jit import kernel
+from otframe.kernels.lean import lean_kernel
 
 Array = NDArray[Any]
 #: Unsigned, so that numba does not test each index for a negative value.
@@ -38,12 +39,9 @@ def empty_tree(nodes: int) -> Tree:
     return Tree(links[0], links[1], links[2], links[3], links[4], upward, flow, reals[0], reals[1])
 
 
-@kernel
-def plant_star(tree: Tree, supplies: Array, ends: Array) -> int:
-    """Join every node to the root by an arc that carries its supply, and list those arcs in `ends`.
-
-    Returns the total supply.
-    """
+@lean_kernel
+def plant_star(tree: Tree, supplies: Array) -> int:
+    """Join every node to the root by an arc that carries its supply. Returns the total supply."""
     root, total = len(supplies), 0
     for node in range(root + 1):
         supply = supplies[node] if node < root else 0
@@ -51,9 +49,7 @@ def plant_star(tree: Tree, supplies: Array, ends: Array) -> int:
         tree.following[node] = node + 1 if node < root else 0
         tree.preceding[node] = node - 1 if node > 0 else root
         tree.upward[node], tree.flow[node] = supply >= 0, abs(supply)
-        if node < root:
-            ends[0, node], ends[1, node] = (node, root) if supply >= 0 else (root, node)
-            total += max(supply, 0)
+        total += max(supply, 0)
     tree.size[root], tree.last[root] = root + 1, tree.preceding[root]
     return total
 
@@ -78,7 +74,7 @@ def refresh_potentials(tree: Tree) -> float:
     return largest
 
 
-@kernel
+@lean_kernel
 def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
     """Cut off the subtree at `top` and hang it by its node `new_top`, whose arc the caller then writes.
 
@@ -127,9 +123,12 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
         node = parent[node]
 
 
-@kernel
-def shift_subtree(tree: Tree, top: int, shift: float) -> None:
-    """Raise the potentials of a subtree against the rest, by changing whichever side is smaller."""
+@lean_kernel
+def shift_subtree(tree: Tree, top: int, shift: float) -> int:
+    """Raise the potentials of a subtree against the rest, by changing whichever side is smaller.
+
+    Returns how many changed.
+    """
     following, preceding, potential = tree.following, tree.preceding, tree.potential
     front, back, count = NODE(top), tree.last[top], np.int64(tree.size[top])
     if 2 * count > len(potential):
@@ -140,6 +139,7 @@ def shift_subtree(tree: Tree, top: int, shift: float) -> None:
         front, back = following[front], preceding[back]
     if count % 2:
         potential[front] += shift
+    return int(count)
 
 
 @kernel

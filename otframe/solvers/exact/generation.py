@@ -4,51 +4,52 @@ from __future__ import annotations
 
 import numpy as np
 
-from otframe.solvers.exact.host_costs import Array, HostCosts
+from otframe.solvers.exact.candidates import Candidates, clipped, distinct, pairs_by_columns, pairs_by_rows
+from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts
 from otframe.solvers.exact.units import Units
 
-#: Up to this many pairs, all are candidates.
-FEW_PAIRS = 5_000
-_FIRST = 8  # candidates for each atom, at first
-_LATER = 6  # and in each search
-_KEPT = 10  # candidates for each atom, past which the worst are dropped
-_PENALTY = 2.0  # the first penalty, in typical gaps between an atom's best and last candidate
-_FEW_IMPROVED = 0.02
-_PATIENCE = 2
+_FIRST = 8  # candidates that each atom picks at first
+_LATER = 6  # and in a search; this grows when searches drag on
+_WIDEST = 64
+_KEPT = 2  # searches' worth of candidates, past which the worst are dropped
+_PENALTY = 0.5  # the first penalty, in typical gaps between an atom's best and last candidate
+_FEW_IMPROVABLE = 0.02
 
 
 class ColumnGeneration:
-    """One transport problem with positive supplies and demands. Rows are nodes 0…n−1; columns follow.
+    """One transport problem with positive supplies and demands.
 
-    `f` is a guess of the row potentials. A `rough` solve stops once few rows can improve.
+    `f` is a guess of the row potentials. A `rough` solve stops once few atoms can improve.
     """
 
-    def __init__(self, costs: HostCosts, units: Units, f: Array | None = None, *, rough: bool = False) -> None:
+    def __init__(
+        self, costs: HostCosts, units: Units, f: Array | None = None, *, rough: bool = False
+    ) -> None:
         from otframe.kernels.simplex import FlowNetwork
 
-        self.costs, self.units, self._rough = costs, units, rough
         self.done = False
-        #: If the problem proves infeasible: a mask of nodes that hold more supply than they can send.
+        #: If the problem proves infeasible: a mask of rows, then columns, with more supply than can leave.
         self.blocked: Array | None = None
+        self._costs, self._dust, self._rough = costs, units.dust, rough
+        self._searches = self._unplaced_before = 0
         n, m = costs.shape
         supplies = np.concatenate([units.supply, -units.demand])
         self._complete = n * m <= FEW_PAIRS
-        self._unplaced_before = 0
         if self._complete:
-            self._take(np.arange(n * m))
-            self.network = FlowNetwork(supplies)
+            candidates, self.network = Candidates.of(costs, np.arange(n * m)), FlowNetwork(supplies)
         else:
-            self.network = FlowNetwork(supplies, *self._seed(np.zeros(n) if f is None else f))
-        self._offer()
+            candidates, guess, penalty = _seed(costs, np.zeros(n) if f is None else f)
+            self.network = FlowNetwork(supplies, guess, penalty)
+        self._use(candidates)
 
     def potentials(self) -> tuple[Array, Array]:
-        potentials, n = self.network.potentials, self.costs.shape[0]
-        return potentials[:n] + self._offset, -potentials[n:]
+        potentials, n = self.network.potentials, self._costs.shape[0]
+        return potentials[:n] + self._candidates.offset, -potentials[n:]
 
     def flows(self) -> tuple[Array, Array, Array]:
         """The rows, columns and units of the pairs in the basis. Some may be empty."""
         rows, heads, flows = self.network.basis()
-        return rows, heads - self.costs.shape[0], flows
+        return rows, heads - self._costs.shape[0], flows
 
     def step(self, budget: int | None) -> int:
         """Pivot briefly, at most `budget` times, and decide what comes next. Returns the pivots made."""
@@ -57,13 +58,13 @@ class ColumnGeneration:
         if not network.settled:
             return pivots
         if not network.unplaced:
-            if not network.restore_precision(self.units.dust):
-                self.done = self._search() <= (_FEW_IMPROVED if self._rough else 0)
+            if not network.restore_precision(self._dust):
+                self.done = self._search() <= (_FEW_IMPROVABLE if self._rough else 0)
         elif network.stranded:
             self._escape()
         else:
-            # A search costs more than pivots do, so wait until raising the penalty stops placing supply.
-            if 0 < self._unplaced_before < _PATIENCE * network.unplaced:
+            # A search costs more than pivots do, so it waits until raising the penalty stops helping.
+            if 0 < self._unplaced_before < 2 * network.unplaced:
                 self._search()
             self._unplaced_before = network.unplaced
             network.raise_penalty()
@@ -71,126 +72,87 @@ class ColumnGeneration:
 
     def recost(self, costs: HostCosts) -> bool:
         """Go on from the present basis with other costs. False if they forbid one of its pairs."""
-        rows, columns, _ = self.flows()
-        basis_costs = costs.entries(rows, columns)
-        if not np.isfinite(basis_costs).all():
+        (n, m), (rows, columns, _) = costs.shape, self.flows()
+        candidates = Candidates.of(costs, np.arange(n * m) if self._complete else self._candidates.pairs)
+        basis = Candidates.of(costs, rows * m + columns, candidates.offset)
+        if len(basis.pairs) < len(rows):
             return False
-        self.costs, self.done, self.blocked = costs, False, None
-        self._take(np.arange(costs.shape[0] * costs.shape[1]) if self._complete else self._pairs)
-        self.network.recost_basis(self._reduce(basis_costs))
-        self._offer()
+        self._costs, self._searches, self.done = costs, 0, False
+        self.network.recost_basis(basis.prices)
+        self._use(candidates)
         return True
 
-    def _seed(self, f: Array) -> tuple[Array, float | None]:
-        """Take the pairs that `f` favours. Returns a guess of all potentials, and a penalty to match."""
-        n, m = self.costs.shape
-        column_values, rows = self.costs.T.best(f, min(_FIRST, n))
-        g = _finite(column_values[:, 0])
-        row_values, columns = self.costs.best(g, min(_FIRST, m))
-        f = _finite(row_values[:, 0])
-        self._take(_distinct(self._row_pairs(row_values, columns), self._column_pairs(column_values, rows)))
-        gaps = row_values[:, -1] - f if n >= m else column_values[:, -1] - g
-        gaps = gaps[(gaps > 0) & (gaps < np.inf)]
-        guess = _clip(np.concatenate([f - self._offset, -g]))
-        return guess - _middle(guess), _PENALTY * float(_clip(_middle(gaps))) if len(gaps) else None
+    @property
+    def _width(self) -> int:
+        return int(min(_LATER * 1.2 ** min(max(self._searches - 4, 0), _WIDEST), _WIDEST))
 
     def _search(self) -> float:
         """Add the pairs that would improve the flow. Returns the share of the longer side that has one."""
         if self._complete:
             return 0.0
-        (n, m), (f, g), tolerance = self.costs.shape, self.potentials(), self.network.tolerance
+        self._searches += 1
+        costs, (f, g), tolerance = self._costs, self.potentials(), self.network.tolerance
 
         def by_rows() -> Array:
-            return self._row_pairs(*self.costs.best(g, min(_LATER, m), f - tolerance / 2), f - tolerance / 2)
+            return pairs_by_rows(costs, g, self._width, f - tolerance / 2)[0]
 
         def by_columns() -> Array:
-            return self._column_pairs(*self.costs.T.best(f, min(_LATER, n), g - tolerance / 2), g - tolerance / 2)
+            return pairs_by_columns(costs, f, self._width, g - tolerance / 2)[0]
 
-        pairs = by_rows() if n >= m else by_columns()
+        tall = len(f) >= len(g)
+        found = Candidates.of(costs, by_rows() if tall else by_columns(), self._candidates.offset)
         # The search rounds differently from the simplex, whose own arithmetic must have the last word.
-        rows, columns = np.divmod(pairs, m)
-        improving = self._reduced(rows, columns, self._reduce(self.costs.entries(rows, columns))) < -tolerance
-        share = len(_distinct((rows if n >= m else columns)[improving])) / max(n, m)
-        if share > _FEW_IMPROVED:
-            self._add(pairs, by_columns() if n >= m else by_rows())
+        improving = found.reduced_costs(self.network.potentials) < -tolerance
+        share = len(distinct((found.tails if tall else found.heads)[improving])) / max(costs.shape)
+        if share > _FEW_IMPROVABLE:
+            self._add(found.pairs, by_columns() if tall else by_rows())
         elif share:
-            self._add(pairs)
+            self._add(found.pairs)
         return share
 
     def _escape(self) -> None:
         """The candidates cannot place all the supply: find pairs that lead out, or prove there are none."""
-        n, m = self.costs.shape
-        inside = self.network.stranded_nodes()
+        inside, n = self.network.stranded_nodes(), self._costs.shape[0]
         if not self._complete:
-            self._search()
-            values, columns = self.costs.best(np.where(inside[n:], -np.inf, 0.0), min(_LATER, m))
-            pairs = self._row_pairs(values, columns, np.where(inside[:n], np.inf, -np.inf))
-            if len(pairs):
-                self._add(pairs)
+            g, limits = np.where(inside[n:], -np.inf, 0.0), np.where(inside[:n], np.inf, -np.inf)
+            exits = pairs_by_rows(self._costs, g, self._width, limits)[0]
+            if len(exits):
+                self._search()
+                self._add(exits)
                 return
-        if self.network.unplaced <= self.units.dust:
+        if self.network.unplaced <= self._dust:
             self.network.write_off()
         else:
             self.blocked, self.done = inside, True
 
-    def _row_pairs(self, values: Array, columns: Array, limits: Array | None = None) -> Array:
-        """Pairs are numbered row·m + column."""
-        rows, slots = np.nonzero(values < (np.inf if limits is None else limits[:, None]))
-        return rows * self.costs.shape[1] + columns[rows, slots]
-
-    def _column_pairs(self, values: Array, rows: Array, limits: Array | None = None) -> Array:
-        columns, slots = np.nonzero(values < (np.inf if limits is None else limits[:, None]))
-        return rows[columns, slots] * self.costs.shape[1] + columns
-
-    def _take(self, pairs: Array) -> None:
-        """Start from these candidates. Their common offset is set aside, so that it takes no digits."""
-        self._offset = 0.0
-        self._hold(pairs)
-        if len(self._pairs):
-            self._offset = max(float(self._prices.min()), min(0.0, float(self._prices.max())))
-            self._prices -= self._offset
-
     def _add(self, *pairs: Array) -> None:
-        kept, most = self._pairs, _KEPT * sum(self.costs.shape)
+        kept, most = self._candidates.pairs, _KEPT * self._width * sum(self._costs.shape)
         if len(kept) > most:
-            reduced = self._reduced(self._rows, self._columns, self._prices)
+            reduced = self._candidates.reduced_costs(self.network.potentials)
             kept = kept[reduced <= max(np.partition(reduced, most)[most], self.network.tolerance)]
-        self._hold(_distinct(kept, *pairs))
-        self._offer()
+        self._use(Candidates.of(self._costs, distinct(kept, *pairs), self._candidates.offset))
 
-    def _hold(self, pairs: Array) -> None:
-        rows, columns = np.divmod(pairs, self.costs.shape[1])
-        costs = self.costs.entries(rows, columns)
-        if not (allowed := costs < np.inf).all():
-            pairs, rows, columns, costs = pairs[allowed], rows[allowed], columns[allowed], costs[allowed]
-        self._pairs, self._rows, self._columns, self._prices = pairs, rows, columns, self._reduce(costs)
-
-    def _offer(self) -> None:
-        self.network.set_arcs(self._rows, self._columns + self.costs.shape[0], self._prices)
-
-    def _reduce(self, costs: Array) -> Array:
-        return _clip(costs) - self._offset
-
-    def _reduced(self, rows: Array, columns: Array, prices: Array) -> Array:
-        potentials = self.network.potentials
-        return prices - potentials[rows] + potentials[self.costs.shape[0] :][columns]
+    def _use(self, candidates: Candidates) -> None:
+        self._candidates = candidates
+        self.network.set_arcs(candidates.tails, candidates.heads, candidates.prices)
 
 
-def _clip(costs: Array) -> Array:
-    from otframe.kernels.simplex.network import LARGEST_COST
-
-    return np.minimum(np.maximum(costs, -LARGEST_COST), LARGEST_COST)
+def _seed(costs: HostCosts, f: Array) -> tuple[Candidates, Array, float | None]:
+    """The pairs that `f` favours, a guess of all the nodes' potentials, and a penalty to match."""
+    column_pairs, column_values = pairs_by_columns(costs, f, _FIRST)
+    g = _finite(column_values[:, 0])
+    row_pairs, row_values = pairs_by_rows(costs, g, _FIRST)
+    f = _finite(row_values[:, 0])
+    candidates = Candidates.of(costs, distinct(row_pairs, column_pairs))
+    gaps = _finite(row_values[:, -1] - f if len(f) >= len(g) else column_values[:, -1] - g)
+    penalty = _PENALTY * _middle(gaps[gaps > 0]) if gaps.max() > 0 else None
+    guess = np.concatenate([f - candidates.offset, -g])
+    return candidates, guess - _middle(guess), penalty
 
 
 def _finite(values: Array) -> Array:
-    return np.where(values < np.inf, _clip(values), 0.0)
+    return np.where(values < np.inf, clipped(values), 0.0)
 
 
-def _middle(values: Array) -> Array:
-    return np.partition(values, len(values) // 2)[len(values) // 2]
-
-
-def _distinct(*numbers: Array) -> Array:
-    """Sorted and without repeats; several times faster than `np.unique`."""
-    ordered = np.sort(np.concatenate(numbers))
-    return ordered[np.diff(ordered, prepend=-1) > 0]
+def _middle(values: Array) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otframe.solvers.exact.generation import FEW_PAIRS, ColumnGeneration
-from otframe.solvers.exact.host_costs import Array, HostCosts
+from otframe.solvers.exact.generation import ColumnGeneration
+from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts
 from otframe.solvers.exact.units import Units, whole_units
 
 _MOST_SKEW = 3  # a side this many times shorter than the other is left as it is
@@ -42,12 +42,13 @@ class Multiscale:
     def step(self, budget: int | None) -> int:
         pivots = self._current.step(budget)
         if self._current.done and self._finer:
-            costs, units, bridge = self._finer.pop()
+            costs, units, bridge = self._finer[-1]
             f = None
             if self._current.blocked is None:  # a sample can be infeasible where the whole is not
                 f = bridge.best(self._current.potentials()[1], 1)[0][:, 0]
                 f[f == np.inf] = -np.inf  # such rows take no part in the guess
-            self._current = ColumnGeneration(costs, units, f, rough=bool(self._finer))
+            finer = self._finer[:-1]
+            self._current, self._finer = ColumnGeneration(costs, units, f, rough=bool(finer)), finer
         return pivots
 
 

@@ -46,5 +46,7 @@ def run_transport(transport: ExactTransport, run: Run, like: Array) -> Result:
         return Step(2 * transport.unplaced, pivots, transport.done)
 
     run.iterate(step)
-    rows, columns, masses, f, g = (from_host(part, like) for part in (*transport.plan(), *transport.potentials()))
+    rows, columns, masses, f, g = (
+        from_host(part, like) for part in (*transport.plan(), *transport.potentials())
+    )
     return Result(SparsePlan(rows, columns, masses, transport.shape), (f, g))

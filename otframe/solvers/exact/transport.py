@@ -9,8 +9,7 @@ import numpy as np
 from otframe.backends import to_host
 from otframe.errors import InfeasibleError
 from otframe.geometry.base import Geometry
-from otframe.solvers.exact.generation import FEW_PAIRS
-from otframe.solvers.exact.host_costs import Array, HostCosts, host_costs
+from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts, host_costs
 from otframe.solvers.exact.multiscale import Multiscale
 from otframe.solvers.exact.units import Units, whole_units
 
@@ -32,7 +31,7 @@ class ExactTransport:
 
     def __init__(self, geometry: Geometry, a: Any, b: Any, potentials: tuple[Any, Any] | None = None) -> None:
         self._a, self._b = to_host(a), to_host(b)
-        self._costs = costs = host_costs(geometry.widened().prepared())
+        self._costs = costs = host_costs(geometry)
         self.shape = costs.shape
         supply, demand, dust = whole_units(self._a, self._b)
         # The network holds only the atoms that have a unit to move.
@@ -74,7 +73,7 @@ class ExactTransport:
 
     def recost(self, geometry: Geometry) -> ExactTransport:
         """Change the costs and keep the basis, which is quickest when they change little."""
-        self._costs = host_costs(geometry.widened().prepared())
+        self._costs = host_costs(geometry)
         costs, finest = self._held(self._costs), self._levels.finest
         if finest is None or finest.blocked is not None or not finest.recost(costs):
             self._levels = Multiscale(costs, self._units)
@@ -148,24 +147,28 @@ class ExactTransport:
 def _extend(costs: HostCosts, f: Array, g: Array) -> None:
     """Fill the entries of `f` that are −inf with the largest values that keep f + g ≤ C."""
     missing = (f == -np.inf).nonzero()[0]
-    values = costs.subset(missing, np.arange(len(g))).best(g, 1)[0][:, 0]
+    values = costs.subset(missing, None).best(g, 1)[0][:, 0]
     values[values == np.inf] = 0.0
     f[missing] = values - _ROUNDING * np.abs(values)  # a huge value may have been rounded up by more than g
 
 
-def _serve_light(costs: HostCosts, a: Array, b: Array, held: Array, g: Array, side: str) -> tuple[Array, Array]:
+def _serve_light(
+    costs: HostCosts, a: Array, b: Array, held: Array, g: Array, side: str
+) -> tuple[Array, Array]:
     """The rows too light for the network, and for each the column that its whole weight goes to."""
     light = np.setdiff1d(a.nonzero()[0], held, assume_unique=True)
     if len(light) == 0:
         return light, light
-    values, columns = costs.subset(light, np.arange(len(b))).best(np.where(b > 0, g, -np.inf), 1)
+    values, columns = costs.subset(light, None).best(np.where(b > 0, g, -np.inf), 1)
     if len(lost := light[values[:, 0] == np.inf]):
         raise _no_coupling(side, lost, a[lost].sum(), "atoms of no mass")
     return light, columns[:, 0]
 
 
 def _no_coupling(side: str, atoms: Array, mass: float, partners: str) -> InfeasibleError:
-    named = ", ".join(map(str, np.sort(atoms)[:_NAMED])) + (f", … ({len(atoms)} in all)" * (len(atoms) > _NAMED))
+    named = ", ".join(map(str, np.sort(atoms)[:_NAMED])) + (
+        f", … ({len(atoms)} in all)" * (len(atoms) > _NAMED)
+    )
     return InfeasibleError(
         f"No coupling avoids the forbidden pairs: the {side} atoms [{named}] have mass {mass:.12g}, but a finite "
         f"cost only to {partners}. Allow more pairs, or relax the marginals with Partial or Unbalanced."

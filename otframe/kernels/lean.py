@@ -1,0 +1,8 @@
+"""Kernels that allocate nothing, and so need not count references."""
+
+from __future__ import annotations
+
+from otframe.kernels.jit import _compiler
+
+#: Counting is atomic and is done for each array in each call, which can cost more than a short call's work.
+lean_kernel = _compiler(_nrt=False)
