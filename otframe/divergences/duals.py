@@ -1,0 +1,140 @@
+"""A divergence as a dual problem sees it: a concave gain for each potential, and the maps that derive from it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+from otframe.backends import Array, namespace
+from otframe.backends.arrays import full
+
+_OMEGA_STEPS = 6
+
+
+def clip(values: Array, least: float = -math.inf, most: float = math.inf) -> Array:
+    """Several times quicker than the portable `clip`."""
+    xp = namespace(values)
+    if least > -math.inf:
+        values = xp.maximum(values, full((), least, values))
+    return xp.minimum(values, full((), most, values)) if most < math.inf else values
+
+
+class Dual(ABC):
+    """The gain U(f) = min over r ≥ 0 of f r + w φ(r), which is −w φ*(−f / w), for each unit of reference mass.
+
+    Every map works entry by entry, reads nothing from the device, and is for use without gradients.
+
+    Attributes:
+        weight: w, the scale of the potentials; infinite for an exact marginal.
+        floor: Below this potential the gain is −inf: mass is created from nothing.
+        ceiling: Above this potential the ratio is zero.
+    """
+
+    weight: float
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+    @abstractmethod
+    def value(self, f: Array) -> Array:
+        """U(f)."""
+
+    @abstractmethod
+    def ratio(self, f: Array) -> Array:
+        """U′(f): the r that attains the minimum, or one of them. It falls as f rises."""
+
+    @abstractmethod
+    def curvature(self, f: Array) -> Array:
+        """−U″(f), which may be infinite at the floor and at the ceiling."""
+
+    @abstractmethod
+    def potential(self, r: Array) -> Array:
+        """−w φ′(r): the inverse of `ratio`."""
+
+    @abstractmethod
+    def prox(self, h: Array, epsilon: float) -> Array:
+        """The f that maximises U(f) − ε exp((f − h) / ε): Sinkhorn's update, from the finite soft-min h."""
+
+
+class KLDual(Dual):
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
+
+    def value(self, f: Array) -> Array:
+        return -self.weight * namespace(f).expm1(-f / self.weight)
+
+    def ratio(self, f: Array) -> Array:
+        return namespace(f).exp(-f / self.weight)
+
+    def curvature(self, f: Array) -> Array:
+        return self.ratio(f) / self.weight
+
+    def potential(self, r: Array) -> Array:
+        return -self.weight * namespace(r).log(r)
+
+    def prox(self, h: Array, epsilon: float) -> Array:
+        return h * (self.weight / (self.weight + epsilon))
+
+
+class BoxDual(Dual):
+    """Total variation; with an infinite weight, a marginal that is kept exactly."""
+
+    def __init__(self, weight: float = math.inf) -> None:
+        self.weight, self.floor, self.ceiling = weight, -weight, weight
+
+    def value(self, f: Array) -> Array:
+        return namespace(f).where(f < self.floor, -math.inf, clip(f, most=self.ceiling))
+
+    def ratio(self, f: Array) -> Array:
+        xp = namespace(f)
+        return xp.where(f < self.floor, math.inf, xp.astype(f <= self.ceiling, f.dtype))
+
+    def curvature(self, f: Array) -> Array:
+        xp = namespace(f)
+        return xp.where(abs(f) >= self.weight, math.inf, xp.zeros_like(f))
+
+    def potential(self, r: Array) -> Array:
+        xp = namespace(r)
+        return xp.where(r == 1, 0.0, self.weight * xp.sign(1 - r))
+
+    def prox(self, h: Array, epsilon: float) -> Array:
+        return clip(h, self.floor, self.ceiling)
+
+
+class PowerDual(Dual):
+    """With k = γ − 1, the ratio is (1 − k f / w) ^ (1 / k)."""
+
+    def __init__(self, weight: float, gamma: float) -> None:
+        self.weight, self._gamma, self._k = weight, gamma, gamma - 1
+        self._edge = weight / self._k
+        self.floor, self.ceiling = (-math.inf, self._edge) if gamma > 1 else (self._edge, math.inf)
+
+    def _log_ratio(self, f: Array) -> Array:
+        return namespace(f).log1p(clip(f / -self._edge, -1.0)) / self._k
+
+    def value(self, f: Array) -> Array:
+        xp, logs = namespace(f), self._log_ratio(f)
+        values = -self.weight * (xp.expm1(self._gamma * logs) / self._gamma if self._gamma else logs)
+        return xp.where(f < self.floor, -math.inf, values) if self._gamma < 0 else values
+
+    def ratio(self, f: Array) -> Array:
+        base = clip(1 - f / self._edge, 0.0)
+        if abs(self._k) < 0.01:  # so high a power would magnify the rounding of its base
+            return namespace(f).exp(self._log_ratio(f))
+        return base if self._k == 1 else base ** (1 / self._k)
+
+    def curvature(self, f: Array) -> Array:
+        xp, base = namespace(f), clip(1 - f / self._edge, 0.0)
+        return xp.where(f < self.ceiling, base ** (1 / self._k - 1) / self.weight, 0.0)
+
+    def potential(self, r: Array) -> Array:
+        xp = namespace(r)
+        return -self._edge * xp.expm1(self._k * xp.log(r))
+
+    def prox(self, h: Array, epsilon: float) -> Array:
+        """u = k log r solves ε u + w (eᵘ − 1) + k h = 0. Newton's method descends to it from Wright's ω."""
+        xp, weight, offset = namespace(h), self.weight, math.log(self.weight / epsilon)
+        level = (weight - self._k * h) / epsilon + offset
+        u = xp.where(level > 1, xp.log(clip(level, 1.0)), level) - offset
+        for _ in range(_OMEGA_STEPS):
+            u = u - (epsilon * u + weight * xp.expm1(u) + self._k * h) / (epsilon + weight * xp.exp(u))
+        return -self._edge * xp.expm1(u)
