@@ -114,6 +114,12 @@ class Adapter:
         """`function()`, with its temporaries computed again in the backward pass instead of kept."""
         return function()
 
+    def pullback(
+        self, function: Callable[..., Sequence[Array]], inputs: Sequence[Array], gradients: Sequence[Array]
+    ) -> Sequence[Array | None]:
+        """The gradients of `inputs`, given those of `function(*inputs)`. Records even in a backward pass."""
+        raise GradientError(f"The {self.name} backend has no automatic differentiation; use torch.")
+
     def with_backward(
         self, outputs: Sequence[Array], inputs: Sequence[Array], backward: Callable[..., Sequence[Array]]
     ) -> tuple[Array, ...]:

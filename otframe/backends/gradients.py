@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from otframe.backends.adapter import Array
 from otframe.backends.backend import Place
-from otframe.backends.node import Moves, Node, map_arrays, parts
+from otframe.backends.node import Moves, Node, holds_user_code, map_arrays, parts
 from otframe.backends.registry import adapter_of, find_adapter, namespace
 from otframe.errors import GradientError
 
@@ -45,6 +45,35 @@ def with_gradient_of(value: Array, surrogate: Array) -> Array:
     if not adapter.tracks_gradient(surrogate):
         return value
     return adapter.with_backward([value], [surrogate], lambda gradient: [gradient])[0]
+
+
+def deferred(values: Sequence[Array], surrogate: Callable[..., Sequence[Array]], *arguments: Any) -> Any:
+    """`values`, with the gradients of `surrogate(*arguments)`, which runs only if a backward pass comes.
+
+    The forward pass thus keeps the compiled kernels and holds no temporaries. The surrogate must reach live
+    arrays through its arguments alone.
+    """
+    inputs = tracked_arrays(arguments)
+    if not inputs:
+        return tuple(values)
+    adapter = adapter_of(inputs[0])
+    if hides_parameters(arguments):
+        with adapter.activate(inputs[0].device):
+            return tuple(map(with_gradient_of, values, surrogate(*arguments)))
+    inputs = [part for part in parts(arguments) if adapter.owns(part) and adapter.tracks_gradient(part)]
+
+    def replay(*leaves: Array) -> Sequence[Array]:
+        moves: Moves = {id(old): (old, new) for old, new in zip(inputs, leaves, strict=True)}
+        return surrogate(*map_arrays(arguments, adapter.detach, moves))
+
+    return adapter.with_backward(
+        values, inputs, lambda *gradients: adapter.pullback(replay, inputs, gradients)
+    )
+
+
+def hides_parameters(value: Any) -> bool:
+    """Whether user code in `value` has live parameters that only running it can reach."""
+    return holds_user_code(value) and bool(tracked_arrays(detach(value)))
 
 
 def without_gradient(value: T, inputs: Sequence[Array], message: str, keep: Any = ()) -> T:

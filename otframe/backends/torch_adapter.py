@@ -95,6 +95,19 @@ class TorchAdapter(Adapter):
 
         return checkpoint(function, use_reentrant=False, preserve_rng_state=False)
 
+    def pullback(
+        self, function: Callable[..., Sequence[Array]], inputs: Sequence[Array], gradients: Sequence[Array]
+    ) -> Sequence[Array | None]:
+        torch = _torch()
+        leaves = [array.detach().requires_grad_() for array in inputs]
+        with torch.enable_grad(), self.activate(leaves[0].device):
+            pairs = zip(function(*leaves), gradients, strict=True)
+            live = [pair for pair in pairs if self.owns(pair[0]) and pair[0].requires_grad]
+            if not live:
+                return [None] * len(leaves)
+            outputs, seeds = zip(*live, strict=True)
+            return torch.autograd.grad(outputs, leaves, seeds, allow_unused=True)
+
     def with_backward(
         self, outputs: Sequence[Array], inputs: Sequence[Array], backward: Callable[..., Sequence[Array]]
     ) -> tuple[Array, ...]:
@@ -109,6 +122,7 @@ def _custom_function() -> Any:
         @staticmethod
         def forward(ctx: Any, outputs: Sequence[Array], backward: Any, *inputs: Array) -> tuple[Array, ...]:
             ctx.rule = backward
+            ctx.versions = [(array, array._version) for array in inputs if array.requires_grad]
             return tuple(output.detach().clone() for output in outputs)
 
         @staticmethod
@@ -116,6 +130,10 @@ def _custom_function() -> Any:
             if torch.is_grad_enabled():
                 raise GradientError(
                     "A solve has first derivatives only. Differentiate it without create_graph=True."
+                )
+            if any(array._version != version for array, version in ctx.versions):
+                raise GradientError(
+                    "An input was changed in place after the solve. Call backward() before the optimiser's step."
                 )
             return None, None, *ctx.rule(*gradients)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from otframe.errors import InputError
 from otframe.solvers.loop import Progress
@@ -11,21 +11,24 @@ from otframe.solvers.loop import Progress
 Callback = Callable[[Progress], object]
 
 
-@contextmanager
-def reporter(progress: bool | Callback, solver: str) -> Iterator[Callback | None]:
+def reporter(progress: bool | Callback, solver: str) -> AbstractContextManager[Callback | None]:
+    if progress is False or progress is None:
+        return nullcontext()
     if callable(progress):
-        yield progress
-    elif progress is True:
-        from tqdm.auto import tqdm
+        return nullcontext(progress)
+    if progress is True:
+        return _bar(solver)
+    raise InputError(f"progress must be True, False or a function of one argument, not {progress!r}.")
 
-        with tqdm(desc=solver) as bar:
 
-            def show(state: Progress) -> None:
-                bar.set_postfix_str(f"residual {state.residual:.1e}, tol {state.tol:.0e}", refresh=False)
-                bar.update(state.iteration - bar.n)
+@contextmanager
+def _bar(solver: str) -> Iterator[Callback]:
+    from tqdm.auto import tqdm
 
-            yield show
-    elif progress in (False, None):
-        yield None
-    else:
-        raise InputError(f"progress must be True, False or a function of one argument, not {progress!r}.")
+    with tqdm(desc=solver) as bar:
+
+        def show(state: Progress) -> None:
+            bar.set_postfix_str(f"residual {state.residual:.1e}, tol {state.tol:.0e}", refresh=False)
+            bar.update(state.iteration - bar.n)
+
+        yield show

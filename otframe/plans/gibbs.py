@@ -1,12 +1,15 @@
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
-from otframe.backends import Array, namespace
+from otframe.backends import Array, Place, namespace
 from otframe.backends.arrays import arange, full, log, quietly, take
+from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL, gibbs
 from otframe.plans.base import Plan
+from otframe.plans.derivatives import cost_surrogate, recorded_product
 
 
 class GibbsPlan(Plan):
@@ -32,18 +35,27 @@ class GibbsPlan(Plan):
         return self.f + self.epsilon * log(self.a), self.g + self.epsilon * log(self.b)
 
     def _product(self, vectors: Array) -> Array:
+        if tracked_arrays(self, vectors):
+            return recorded_product(self, vectors)
         return self.geometry.kernel_product(*self._exponents(), self.epsilon, vectors)
 
-    @quietly
     def _rows(self, rows: Array) -> Array:
-        f, g = self._exponents()
         costs = self.geometry.subset(rows, arange(self.shape[1], rows)).block(ALL, ALL)
-        return gibbs(take(f, rows), g, costs, self.epsilon)
+        return self._block(take(self.a, rows), take(self.f, rows), costs)
 
     def _strips(self) -> Iterator[tuple[slice, Array]]:
-        f, g = self._exponents()
         for rows in self.geometry.strips():
-            yield rows, quietly(gibbs)(f[rows], g, self.geometry.block(rows, ALL), self.epsilon)
+            yield rows, self._block(self.a[rows], self.f[rows], self.geometry.block(rows, ALL))
+
+    @quietly
+    def _block(self, a: Array, f: Array, costs: Array) -> Array:
+        xp, b, epsilon = namespace(a), self.b, self.epsilon
+        if not tracked_arrays(a, b):
+            return gibbs(f + epsilon * log(a), self.g + epsilon * log(b), costs, epsilon)
+        # An empty atom's weight stays a factor, since the logarithm would lose its gradient.
+        f, g = (p + epsilon * xp.log(xp.where(w > 0, w, 1.0)) for p, w in ((f, a), (self.g, b)))
+        kernel = gibbs(f, g, xp.where((a[:, None] > 0) | (b > 0), costs, math.inf), epsilon)
+        return xp.where(a > 0, 1.0, a)[:, None] * kernel * xp.where(b > 0, 1.0, b)
 
     def _scaled(self, u: Array, v: Array) -> GibbsPlan:
         return self._replace(f=self.f + self.epsilon * log(u), g=self.g + self.epsilon * log(v))
@@ -51,7 +63,9 @@ class GibbsPlan(Plan):
     def _cost(self, geometry: Geometry) -> Array:
         if geometry is not self.geometry:
             return super()._cost(geometry)
-        return geometry.kernel_cost(*self._exponents(), self.epsilon)
+        with constant_work(Place.of(self.f)):
+            value = geometry.kernel_cost(*self._exponents(), self.epsilon)
+        return deferred([value], lambda plan: [cost_surrogate(plan)], self)[0]
 
     def _information(self, a: Array, b: Array) -> Array:
         xp = namespace(a)
@@ -63,12 +77,15 @@ class GibbsPlan(Plan):
         return result
 
     def _row_means(self, values: Array) -> Array:
-        return conditional_means(self.geometry, self._exponents()[1], self.epsilon, values)
+        """Reads neither `a` nor `f`, so the geometry may be replaced by one from other points."""
+        with constant_work(Place.of(self.g)):  # any f gives the same ratios
+            f = self.geometry.softmin(detach(self.g + self.epsilon * log(self.b)), self.epsilon)
+        xp = namespace(f)
+        columns = xp.concat([full((values.shape[0], 1), 1.0, values), values], axis=1)
+        sums = self._replace(a=xp.ones_like(f), f=f)._product(columns)
+        return sums[:, 1:] / sums[:, :1]
 
 
 def conditional_means(geometry: Geometry, g: Array, epsilon: float, values: Array) -> Array:
     """For each row, the mean of `(m, k)` values under the weights exp((gⱼ − Cᵢⱼ) / ε)."""
-    xp = namespace(g)
-    columns = xp.concat([full((values.shape[0], 1), 1.0, values), values], axis=1)
-    sums = geometry.kernel_product(geometry.softmin(g, epsilon), g, epsilon, columns)
-    return sums[:, 1:] / sums[:, :1]
+    return GibbsPlan(geometry, None, namespace(g).ones_like(g), None, g, epsilon)._row_means(values)

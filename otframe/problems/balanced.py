@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import dot, precision, total
-from otframe.backends.gradients import detach, tracked_arrays, with_gradient_of
+from otframe.backends.gradients import deferred, detach, tracked_arrays, with_gradient_of
 from otframe.divergences import KL, Divergence
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.plans import GibbsPlan, Plan
+from otframe.plans.derivatives import fixed_plan_cost
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.bounds import dual_bound, mass_tolerance, primal_bound
 from otframe.problems.epsilon import Relative
+from otframe.problems.implicit import implicit_plan
 from otframe.problems.pairwise import PairwiseProblem
 from otframe.problems.report import Certificate
 
@@ -44,6 +46,7 @@ class Balanced(PairwiseProblem):
     """
 
     _variants: ClassVar[list[Any]] = []
+    _even = False
 
     def __new__(cls, source: Any = None, target: Any = None, cost: Any = None, **options: Any) -> Any:
         if cls is Balanced:
@@ -82,12 +85,21 @@ class Balanced(PairwiseProblem):
         self._declare(source, target, cost, geometry, epsilon)
         if regularizer.weight != 1:
             vars(self)["epsilon"] *= regularizer.weight
-        require_equal_masses(self.source.weights, self.target.weights)
+        a, b = self.source.weights, self.target.weights
+        first, second = require_equal_masses(a, b)
+        # A parameter may be stepped in place, so only constant weights are known to stay even.
+        constant = not (getattr(a, "requires_grad", False) or getattr(b, "requires_grad", False))
+        self._even = constant and _are_even(first, second, a)
 
     @property
     def marginals(self) -> tuple[Array, Array]:
         """The weights (a, b), with any rounding difference between their masses shared out."""
-        return evened(self.source.weights, self.target.weights)
+        a, b = self.source.weights, self.target.weights
+        return (a, b) if self._even else evened(a, b)
+
+    def _moved_from(self, original: Self) -> Self:
+        # Rounding that was negligible in one precision is not in another.
+        return self if self.like.dtype is original.like.dtype else self._replace(_even=False)
 
     def evaluate(self, result: Result) -> Solution:
         a, b = self.marginals
@@ -123,22 +135,23 @@ class Balanced(PairwiseProblem):
         return Certificate(lower - rounding, upper + rounding)
 
     def differentiate(self, solution: Solution) -> Solution:
+        plan = solution.plan
+        if isinstance(plan, GibbsPlan) and plan.epsilon == self.epsilon:
+            constant = solution._replace(problem=None, plan=detach(plan._replace(geometry=None)))
+            (value,) = deferred([solution.value], lambda live: [live._envelope(constant)], self)
+            a, b = _evened_live(self.source.weights, self.target.weights)
+            plan = implicit_plan(plan._replace(geometry=self.geometry, a=a, b=b), solution.residual)
+            return solution._replace(value=value, plan=plan, potentials=in_gauge(plan.f, plan.g, a, b))
         value = with_gradient_of(solution.value, self._envelope(solution))
         if self.epsilon or tracked_arrays(self.source.weights, self.target.weights):
             return self._guarded(solution, value=value)
-        return self._guarded(solution, value=value, plan=solution.plan)  # an exact plan is locally constant
+        return self._guarded(solution, value=value, plan=plan)  # an exact plan is locally constant
 
     def _envelope(self, solution: Solution) -> Array:
         """The Lagrangian, with the plan and the potentials held fixed: it has the gradient of the value."""
         a, b, plan = self.source.weights, self.target.weights, solution.plan
-        if isinstance(plan, GibbsPlan):
-            lagrangian = (
-                self.geometry.kernel_cost(*detach(plan._exponents()), plan.epsilon, fixed_kernel=True)
-                if tracked_arrays(self.geometry)
-                else 0.0
-            )
-        else:
-            lagrangian = plan._cost(self.geometry)
+        entropic = isinstance(plan, GibbsPlan)
+        lagrangian = fixed_plan_cost(plan, self.geometry) if entropic else plan._cost(self.geometry)
         if tracked_arrays(a, b):
             if solution.potentials is None:
                 raise InputError(
@@ -154,20 +167,33 @@ class Balanced(PairwiseProblem):
         return super()._transport_cost(solution) if self.epsilon else solution.value
 
 
-def require_equal_masses(a: Array, b: Array) -> None:
+def require_equal_masses(a: Array, b: Array) -> tuple[float, float]:
     first, second = total(a), total(b)
     if abs(first - second) > mass_tolerance(precision(a)) * max(first, second):
         raise InputError(
             f"Balanced needs equal masses, but source has {first:.9g} and target has {second:.9g}. "
             "Call normalized() on both measures, or use Unbalanced."
         )
+    return first, second
+
+
+def _are_even(first: float, second: float, like: Array) -> bool:
+    return abs(first - second) <= 2 * precision(like) * first
 
 
 def evened(a: Array, b: Array) -> tuple[Array, Array]:
     """Both weights scaled to their mean mass. The value's gradient is then the potentials in their gauge."""
     first, second = total(a), total(b)
-    if abs(first - second) <= 2 * precision(a) * first:
+    if _are_even(first, second, a):
         return a, b
+    return a * ((first + second) / (2 * first)), b * ((first + second) / (2 * second))
+
+
+def _evened_live(a: Array, b: Array) -> tuple[Array, Array]:
+    """`evened`, with the masses differentiated too, so that any change of the weights stays feasible."""
+    if not tracked_arrays(a, b):
+        return evened(a, b)
+    first, second = namespace(a).sum(a), namespace(b).sum(b)
     return a * ((first + second) / (2 * first)), b * ((first + second) / (2 * second))
 
 
