@@ -12,7 +12,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from otframe.kernels.jit import kernel
-from otframe.kernels.lean import lean_kernel
+from otframe.kernels.lean import inner_kernel
 from otframe.kernels.tiles import Costs, fill, new_tile
 
 Array = NDArray[Any]
@@ -23,7 +23,7 @@ _CHUNK = 64  # entries compared with the limit at once, a bit for each
 _LANES = 32
 
 
-@kernel
+@inner_kernel
 def _lot(row: int, column: int) -> int:
     """Breaks ties differently in each row. If all rows chose the same columns, few could be served."""
     if column < 0:  # an empty slot always loses
@@ -32,7 +32,7 @@ def _lot(row: int, column: int) -> int:
     return ((mixed ^ (mixed >> 15)) * 0x2C1B3C6D) & 0x7FFFFFFF
 
 
-@lean_kernel
+@inner_kernel
 def offer(values: Array, indices: Array, row: int, value: float, column: int) -> None:
     """Put a value that is no worse than the row's last among its ascending best."""
     slot = values.shape[1] - 1
@@ -46,7 +46,7 @@ def offer(values: Array, indices: Array, row: int, value: float, column: int) ->
         values[row, slot], indices[row, slot] = value, column
 
 
-@lean_kernel
+@inner_kernel
 def _first_limit(line: Array, g: Array, width: int, k: int, lanes: Array) -> float:
     """A value that k entries are sure to meet: the k-th smallest minimum of several interleaved lanes."""
     count = np.uint64(len(lanes))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from otframe.kernels.best import offer
 from otframe.kernels.jit import kernel
+from otframe.kernels.lean import inner_kernel, lean_kernel
 
 Array = NDArray[Any]
 
@@ -45,12 +46,12 @@ def split_into_cells(points: Array, leaf: int = _LEAF) -> Cells:
     return tree
 
 
-@kernel
+@lean_kernel
 def _split(tree: Cells) -> None:
-    points, _, span, centre, radius = tree
+    points, order, span, centre, radius = tree
     span[1, 1] = len(points)
     for cell in range(1, len(span)):
-        start, stop, widest = span[cell, 0], span[cell, 1], 0
+        start, stop, widest = span[cell, 0], span[cell, 1], np.int64(0)
         for axis in range(points.shape[1] if stop > start else 0):
             low = high = points[start, axis]
             for point in range(start + 1, stop):
@@ -58,18 +59,17 @@ def _split(tree: Cells) -> None:
             centre[cell, axis] = low / 2 + high / 2
             radius[cell, axis] = max(high - centre[cell, axis], centre[cell, axis] - low)
             if radius[cell, axis] > radius[cell, widest]:
-                widest = axis
+                widest = np.int64(axis)
         if 2 * cell < len(span):
             middle = (start + stop) // 2
-            _partition(tree, widest, start, middle, stop - 1)
+            _partition(points, order, widest, start, middle, stop - 1)
             span[2 * cell, 0], span[2 * cell, 1] = start, middle
             span[2 * cell + 1, 0], span[2 * cell + 1, 1] = middle, stop
 
 
-@kernel
-def _partition(tree: Cells, axis: int, low: int, middle: int, high: int) -> None:
+@inner_kernel
+def _partition(points: Array, order: Array, axis: int, low: int, middle: int, high: int) -> None:
     """Quickselect: leave nothing larger before `middle`, and nothing smaller after it."""
-    points, order = tree.points, tree.order
     while low < high:
         pivot = points[low + (low + high + 1) * 40503 % 65521 * (high - low) // 65521, axis]
         left, right = low, high
@@ -89,21 +89,27 @@ def _partition(tree: Cells, axis: int, low: int, middle: int, high: int) -> None
             high = right
 
 
-@kernel
 def fit_planes(tree: Cells, g: Array, power: float) -> Array:
     """For each cell, the slopes and then the height of a plane under −g. `g` is finite, in tree order.
 
     The squared distance exceeds its tangent by ‖y − centre‖² whatever x is, so that is counted here too.
     """
+    planes = np.zeros((len(tree.span), tree.points.shape[1] + 1))
+    _fit(tree, g, power, planes, np.empty(len(g)))
+    return planes
+
+
+@lean_kernel
+def _fit(tree: Cells, g: Array, power: float, planes: Array, rest: Array) -> None:
     points, _, span, centre, _ = tree
     axes = points.shape[1]
-    planes, rest = np.zeros((len(span), axes + 1)), np.empty(len(points))
     for cell in range(1, len(span)):
         start, stop = span[cell, 0], span[cell, 1]
         for point in range(start, stop):
             rest[point] = -g[point]
             for axis in range(axes if power == 1.0 else 0):
-                rest[point] += (points[point, axis] - centre[cell, axis]) ** 2
+                offset = points[point, axis] - centre[cell, axis]
+                rest[point] += offset * offset
         for sweep in range(2 * axes):  # least squares, an axis at a time
             axis = sweep % axes
             total = moment = squares = products = 0.0
@@ -120,10 +126,9 @@ def fit_planes(tree: Cells, g: Array, power: float) -> Array:
         planes[cell, axes] = np.inf
         for point in range(start, stop):
             planes[cell, axes] = min(planes[cell, axes], rest[point])
-    return planes
 
 
-@kernel
+@inner_kernel
 def _raised(square: float, power: float) -> float:
     if power == 1.0:
         return square
@@ -161,7 +166,8 @@ def search_rows(
                 for point in range(span[cell, 0], span[cell, 1]):
                     square = 0.0
                     for axis in range(axes):
-                        square += (x[row, axis] - points[point, axis]) ** 2
+                        gap = x[row, axis] - points[point, axis]
+                        square += gap * gap
                     value = _raised(square, power) - g[point]
                     if value <= values[row, last]:
                         offer(values, indices, row, value, order[point])
@@ -169,7 +175,8 @@ def search_rows(
             for child in range(2 * cell, 2 * cell + 2):
                 square = 0.0
                 for axis in range(axes):
-                    square += (centre[child, axis] - x[row, axis]) ** 2
+                    gap = x[row, axis] - centre[child, axis]
+                    square += gap * gap
                 cost = _raised(square, power)
                 steepness = 2.0 if power == 1.0 else 2 * power * cost / square if square > 0 else 0.0
                 bound = cost + planes[child, axes]

@@ -16,7 +16,7 @@ _SPELLS_A_RUN = 16
 _SPELL = 40  # the work between renumberings, for each arc
 _SHORTEST_SPELL = 3_000_000
 _GOLDEN = (math.sqrt(5) - 1) / 2  # the stride that spreads things most evenly
-_GROWTH = 8.0
+_SMALL = 2_000  # nodes, up to which a gradual penalty gains nothing
 _OUT_OF_SCALE = 1e4
 
 
@@ -33,20 +33,20 @@ class FlowNetwork:
     difference of the guessed potentials. A low penalty keeps the potentials near the guess and the subtrees
     small; it is raised until the root carries nothing, and then leaves no trace in the potentials.
 
-    `supplies` are int64 that sum to zero, the positive ones to at most 2⁶¹. Without a `penalty`, the first
-    is high enough to place all that can be placed.
+    `supplies` are int64 that sum to zero, the positive ones to at most 2⁶¹. Without a first `penalty`, one
+    is chosen from the first arcs' costs.
     """
 
     def __init__(self, supplies: Array, guess: Array | None = None, penalty: float | None = None) -> None:
         self.supplies = supplies
-        self.penalty = penalty
+        self.penalty = penalty or 0.0
         #: Whether the last run found no arc that improves, at the present penalty.
         self.settled = False
         self._root = root = len(supplies)
         self._guess = np.zeros(root) if guess is None else guess
         self._largest_guess = 0.0 if guess is None else float(np.abs(guess).max())
         self._largest_cost = self._largest_potential = self._mean_cost = 0.0
-        self._growth = _GROWTH
+        self._growth = 1.0
         self._tree = empty_tree(root + 1)
         #: The supply that goes to the root and not to a demand.
         self.unplaced: int = plant_star(self._tree, supplies)
@@ -65,7 +65,7 @@ class FlowNetwork:
     @property
     def stranded(self) -> bool:
         """Whether the present arcs are proved unable to carry the unplaced supply."""
-        return self.settled and self.unplaced > 0 and (self.penalty or 0.0) >= self._sufficient_penalty()
+        return self.settled and self.unplaced > 0 and self.penalty >= self._sufficient_penalty()
 
     def stranded_nodes(self) -> Array:
         """Once `stranded`: the mask of a set that no arc leaves, and whose net supply is `unplaced`."""
@@ -84,6 +84,9 @@ class FlowNetwork:
             stride += 1
         self._ends, self._costs = np.empty((2, count), NODE), np.empty(count)
         self._note(lay_out_arcs((tails, heads, costs), self.supplies, stride, self._ends, self._costs))
+        if not self.penalty:
+            typical = float(np.median(np.abs(costs))) if self._root > _SMALL and len(costs) else 0.0
+            self.penalty = 2 * typical or self._sufficient_penalty()
 
     def recost_basis(self, costs: Array) -> None:
         """Give new finite costs to the arcs of `basis()`, in its order. `set_arcs` does so for the rest."""
@@ -92,8 +95,6 @@ class FlowNetwork:
 
     def run(self, budget: int | None = None) -> int:
         """Pivot at the present penalty, at most `budget` times and briefly. Returns how many times."""
-        if self.penalty is None:
-            self.penalty = self._sufficient_penalty()
         # Once all is placed the root is closed, so that it stays placed whatever the costs become.
         penalty = self.penalty if self.unplaced else math.inf
         charge_root_arcs(self._tree, self._ends, self._costs, self._guess, penalty)
@@ -117,12 +118,12 @@ class FlowNetwork:
                 self.raise_penalty()
         return pivots
 
-    def raise_penalty(self) -> None:
+    def raise_penalty(self, factor: float = 2.0) -> None:
         """Raise it by a factor, which grows quickly while raising places nothing."""
         stuck = self.unplaced == self._unplaced_at_last_raise
-        self._growth = min(self._growth**2, 1e16) if stuck else _GROWTH
+        self._growth = min(self._growth**2, 1e16) if stuck else factor
         self._unplaced_at_last_raise = self.unplaced
-        self.penalty = min((self.penalty or math.inf) * self._growth, self._sufficient_penalty())
+        self.penalty = min(self.penalty * self._growth, self._sufficient_penalty())
         self.settled = False
 
     def write_off(self) -> None:

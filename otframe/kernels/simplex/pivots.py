@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from otframe.kernels.jit import kernel
-from otframe.kernels.lean import lean_kernel
+from otframe.kernels.lean import inner_kernel
 from otframe.kernels.simplex.tree import NODE, Array, Tree, move_subtree, refresh_potentials, shift_subtree
 
 #: A reduced cost counts as negative below this fraction of the largest potential.
@@ -23,8 +23,8 @@ def run_pivots(tree: Tree, ends: Array, costs: Array, budget: int, most_work: in
     largest potential.
     """
     potential, tails, heads, arcs = tree.potential, ends[0], ends[1], len(costs)
-    paths = np.empty((2, len(potential)), NODE)
-    scale, pivots, since_refresh = refresh_potentials(tree), 0, 0
+    paths, scratch = np.empty((2, len(potential)), NODE), np.empty(len(potential))
+    scale, pivots, since_refresh = refresh_potentials(tree, scratch), 0, 0
     position, wasted, usual_work = 0, 0, 0.0
     while pivots < budget and most_work > 0:
         # Take the best arc of the next block that has a good one. Where pivots are dear, look further.
@@ -48,11 +48,11 @@ def run_pivots(tree: Tree, ends: Array, costs: Array, budget: int, most_work: in
             return SETTLED, pivots, scale
         wasted += max(seen - block, 0)
         if entering < 0 or wasted > 10 * len(potential):  # the tolerance may have grown to hide good arcs
-            scale, since_refresh, wasted = refresh_potentials(tree), 0, 0
-    return PAUSED, pivots, refresh_potentials(tree)
+            scale, since_refresh, wasted = refresh_potentials(tree, scratch), 0, 0
+    return PAUSED, pivots, refresh_potentials(tree, scratch)
 
 
-@lean_kernel
+@inner_kernel
 def _pivot(tree: Tree, paths: Array, tail: int, head: int, cost: float, reduced: float) -> int:
     """Send flow round the cycle that an arc closes, and swap it for an arc that empties.
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otframe.kernels.jit import kernel
-from otframe.kernels.lean import lean_kernel
+from otframe.kernels.lean import inner_kernel, lean_kernel
 
 Array = NDArray[Any]
 #: Unsigned, so that numba does not test each index for a negative value.
@@ -54,11 +53,10 @@ def plant_star(tree: Tree, supplies: Array) -> int:
     return total
 
 
-@kernel
-def refresh_potentials(tree: Tree) -> float:
-    """Sum the costs down from the root, keeping what rounding drops. Returns the largest magnitude."""
+@inner_kernel
+def refresh_potentials(tree: Tree, dropped: Array) -> float:
+    """Sum the costs down from the root, with what rounding drops kept in `dropped`. Returns the largest."""
     potential, root = tree.potential, len(tree.parent) - 1
-    dropped = np.empty(root + 1)
     potential[root] = dropped[root] = largest = 0.0
     node = tree.following[root]
     while node != root:
@@ -74,7 +72,7 @@ def refresh_potentials(tree: Tree) -> float:
     return largest
 
 
-@lean_kernel
+@inner_kernel
 def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
     """Cut off the subtree at `top` and hang it by its node `new_top`, whose arc the caller then writes.
 
@@ -123,7 +121,7 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
         node = parent[node]
 
 
-@lean_kernel
+@inner_kernel
 def shift_subtree(tree: Tree, top: int, shift: float) -> int:
     """Raise the potentials of a subtree against the rest, by changing whichever side is smaller.
 
@@ -142,7 +140,7 @@ def shift_subtree(tree: Tree, top: int, shift: float) -> int:
     return int(count)
 
 
-@kernel
+@lean_kernel
 def hang_from_root(tree: Tree, top: int) -> None:
     """Replace a node's arc by an empty one to the root. The flow on it is lost."""
     root, node = len(tree.parent) - 1, tree.parent[top]

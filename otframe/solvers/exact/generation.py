@@ -13,6 +13,7 @@ _LATER = 6  # and in a search; this grows when searches drag on
 _WIDEST = 64
 _KEPT = 2  # searches' worth of candidates, past which the worst are dropped
 _PENALTY = 0.5  # the first penalty, in typical gaps between an atom's best and last candidate
+_GROWTH = 8.0
 _FEW_IMPROVABLE = 0.02
 
 
@@ -67,7 +68,7 @@ class ColumnGeneration:
             if 0 < self._unplaced_before < 2 * network.unplaced:
                 self._search()
             self._unplaced_before = network.unplaced
-            network.raise_penalty()
+            network.raise_penalty(_GROWTH)
         return pivots
 
     def recost(self, costs: HostCosts) -> bool:

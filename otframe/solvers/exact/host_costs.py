@@ -58,10 +58,6 @@ class HostCosts(ABC):
         rows, counts = np.unique(ends[:-1].searchsorted(spots), return_counts=True)
         return self.subset(rows, None), counts
 
-    def local_order(self) -> Array:
-        """An order of the rows that keeps neighbours together, if one is known."""
-        return np.arange(self.shape[0])
-
 
 class GeometryCosts(HostCosts):
     """Any geometry, on any device."""
@@ -149,6 +145,7 @@ class PointCosts(HostCosts):
         return self._between(centroids, self._y), totals
 
     def local_order(self) -> Array:
+        """An order of the rows that keeps neighbours together."""
         from otframe.kernels.kdtree import split_into_cells
 
         return split_into_cells(self._x, _CLUSTER).order

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import to_host
-from otframe.errors import InfeasibleError
+from otframe.errors import InfeasibleError, InputError
 from otframe.geometry.base import Geometry
-from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts, host_costs
+from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts, PointCosts, host_costs
 from otframe.solvers.exact.multiscale import Multiscale
 from otframe.solvers.exact.units import Units, whole_units
 
 _ROUNDING = 2.0**-50
-_LEAST_ORDERED = 10_000  # with fewer atoms the tree fits the cache in any order
+_LEAST_ORDERED = 10_000  # with fewer atoms, everything fits the cache in any order
 _NAMED = 6
 
 
@@ -33,15 +33,17 @@ class ExactTransport:
         self._a, self._b = to_host(a), to_host(b)
         self._costs = costs = host_costs(geometry)
         self.shape = costs.shape
-        supply, demand, dust = whole_units(self._a, self._b)
+        units = whole_units(self._a, self._b)
         # The network holds only the atoms that have a unit to move.
-        rows, columns = supply.nonzero()[0], demand.nonzero()[0]
-        if sum(costs.shape) >= _LEAST_ORDERED:
-            rows, columns = costs.local_order(), costs.T.local_order()
-            rows, columns = rows[supply[rows] > 0], columns[demand[columns] > 0]
-        self._rows, self._columns, self._units = rows, columns, Units(supply[rows], demand[columns], dust)
-        self._total = int(supply.sum())
-        self._levels = Multiscale(self._held(costs), self._units, self._guess(potentials))
+        rows, columns = units.supply.nonzero()[0], units.demand.nonzero()[0]
+        self._holds_all = self._as_given = (len(rows), len(columns)) == self.shape
+        if sum(self.shape) >= _LEAST_ORDERED and isinstance(costs, PointCosts):
+            rows, columns, self._as_given = costs.local_order(), costs.T.local_order(), False
+            rows, columns = rows[units.supply[rows] > 0], columns[units.demand[columns] > 0]
+        if not self._as_given:
+            units = Units(units.supply[rows], units.demand[columns], units.dust)
+        self._rows, self._columns, self._units = rows, columns, units
+        self._levels = Multiscale(self._held(costs), units, self._guess(potentials))
 
     @property
     def done(self) -> bool:
@@ -53,7 +55,9 @@ class ExactTransport:
     def unplaced(self) -> float:
         """The share of the mass that the plan does not move yet."""
         finest = self._levels.finest
-        return 1.0 if finest is None else finest.network.unplaced / self._total
+        if finest is None:
+            return 1.0
+        return finest.network.unplaced and finest.network.unplaced / int(self._units.supply.sum())
 
     def step(self, budget: int | None = None) -> int:
         """Work briefly, for at most `budget` pivots, and return how many were made. That may be none.
@@ -72,7 +76,12 @@ class ExactTransport:
         return self
 
     def recost(self, geometry: Geometry) -> ExactTransport:
-        """Change the costs and keep the basis, which is quickest when they change little."""
+        """Change the costs and keep the basis, which is quickest when they change little.
+
+        After a large change, a new `ExactTransport` with these potentials, or with none, can be quicker.
+        """
+        if geometry.shape != self.shape:
+            raise InputError(f"recost needs costs of the same shape, {self.shape}, not {geometry.shape}.")
         self._costs = host_costs(geometry)
         costs, finest = self._held(self._costs), self._levels.finest
         if finest is None or finest.blocked is not None or not finest.recost(costs):
@@ -87,7 +96,7 @@ class ExactTransport:
         noise: Any = 0
         if self._units.dust:  # what is left where sums of weights nearly tie is no part of the plan
             noise = np.minimum(self._units.supply[rows], self._units.demand[columns]) >> 30
-            noise = np.minimum(noise, int(self._total * _ROUNDING))
+            noise = np.minimum(noise, int(self._units.supply.sum() * _ROUNDING))
         moved = (flows > noise).nonzero()[0]
         rows, columns = self._rows[rows[moved]], self._columns[columns[moved]]
         heaviest = self._units.supply.argmax()
@@ -108,6 +117,8 @@ class ExactTransport:
         n, m = self.shape
         if (finest := self._levels.finest) is None:
             return np.zeros(n), np.zeros(m)
+        if self._as_given:
+            return finest.potentials()
         f, g = np.full(n, -np.inf), np.full(m, -np.inf)
         f[self._rows], g[self._columns] = finest.potentials()
         if len(self._rows) < n:
@@ -116,15 +127,8 @@ class ExactTransport:
             _extend(self._costs.T, g, f)
         return f, g
 
-    @property
-    def _holds_all(self) -> bool:
-        return (len(self._rows), len(self._columns)) == self.shape
-
     def _held(self, costs: HostCosts) -> HostCosts:
-        unmoved = sum(costs.shape) < _LEAST_ORDERED or all(
-            (np.diff(atoms) > 0).all() for atoms in (self._rows, self._columns)
-        )
-        return costs if self._holds_all and unmoved else costs.subset(self._rows, self._columns)
+        return costs if self._as_given else costs.subset(self._rows, self._columns)
 
     def _guess(self, potentials: tuple[Any, Any] | None) -> Array | None:
         if potentials is None or len(self._rows) * len(self._columns) <= FEW_PAIRS:
