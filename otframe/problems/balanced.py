@@ -139,7 +139,7 @@ class Balanced(PairwiseProblem):
         if isinstance(plan, GibbsPlan) and plan.epsilon == self.epsilon:
             constant = solution._replace(problem=None, plan=detach(plan._replace(geometry=None)))
             (value,) = deferred([solution.value], lambda live: [live._envelope(constant)], self)
-            a, b = _evened_live(self.source.weights, self.target.weights)
+            a, b = evened_live(self.source.weights, self.target.weights)
             plan = implicit_plan(plan._replace(geometry=self.geometry, a=a, b=b), solution.residual)
             return solution._replace(value=value, plan=plan, potentials=in_gauge(plan.f, plan.g, a, b))
         value = with_gradient_of(solution.value, self._envelope(solution))
@@ -189,7 +189,7 @@ def evened(a: Array, b: Array) -> tuple[Array, Array]:
     return a * ((first + second) / (2 * first)), b * ((first + second) / (2 * second))
 
 
-def _evened_live(a: Array, b: Array) -> tuple[Array, Array]:
+def evened_live(a: Array, b: Array) -> tuple[Array, Array]:
     """`evened`, with the masses differentiated too, so that any change of the weights stays feasible."""
     if not tracked_arrays(a, b):
         return evened(a, b)

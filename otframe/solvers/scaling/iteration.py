@@ -56,7 +56,7 @@ class _Descent:
         """Have the next step begin the stage ε · 3^level."""
         self._level, self.potentials, self._uses_newton = level, z, newton or self._tight
         self._method: Anderson | Newton | None = None
-        self._spent = 0
+        self._spent, self._floor_read_at, self._settled = 0, 0, False
 
     @property
     def _epsilon(self) -> float:
@@ -91,8 +91,11 @@ class _Descent:
         return count
 
     def _target(self, residual: float) -> float:
-        if self._spent <= self._run.stride or self._spent % 10 == 0:
+        # Reading the floor waits for the device, so it is done ever more rarely.
+        settles = not (self._level or self._settled) and residual <= _HIGHEST_FLOOR
+        if settles or self._spent >= 2 * self._floor_read_at:
             self._floor = 3 * self._scheme.rounding(self.potentials) / self._epsilon
+            self._floor_read_at, self._settled = self._spent, self._settled or settles
         if self._level:
             return max(_TIGHT if self._tight else _LOOSE, self._floor)
         if residual <= _HIGHEST_FLOOR:  # the potentials have their final size by now

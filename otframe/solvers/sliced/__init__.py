@@ -1,3 +1,6 @@
 """Solvers of sliced problems."""
 
-__all__: list[str] = []
+from otframe.solvers.sliced.ascent import SliceAscent
+from otframe.solvers.sliced.slicing import Slicing
+
+__all__ = ["SliceAscent", "Slicing"]
