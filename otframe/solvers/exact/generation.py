@@ -9,7 +9,8 @@ from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts
 from otframe.solvers.exact.units import Units
 
 _FIRST = 8  # candidates that each atom picks at first
-_LATER = 6  # and in a search; this grows when searches drag on
+_FEW_ATOMS = 2_000  # up to here they pick more, since candidates cost less than further searches
+_LATER = 6  # candidates picked in a search; this grows when searches drag on
 _WIDEST = 64
 _KEPT = 2  # searches' worth of candidates, past which the worst are dropped
 _PENALTY = 0.5  # the first penalty, in typical gaps between an atom's best and last candidate
@@ -140,9 +141,10 @@ class ColumnGeneration:
 
 def _seed(costs: HostCosts, f: Array) -> tuple[Candidates, Array, float | None]:
     """The pairs that `f` favours, a guess of all the nodes' potentials, and a penalty to match."""
-    column_pairs, column_values = pairs_by_columns(costs, f, _FIRST)
+    k = _FIRST if sum(costs.shape) > _FEW_ATOMS else _FIRST * 3 // 2
+    column_pairs, column_values = pairs_by_columns(costs, f, k)
     g = _finite(column_values[:, 0])
-    row_pairs, row_values = pairs_by_rows(costs, g, _FIRST)
+    row_pairs, row_values = pairs_by_rows(costs, g, k)
     f = _finite(row_values[:, 0])
     candidates = Candidates.of(costs, distinct(row_pairs, column_pairs))
     gaps = _finite(row_values[:, -1] - f if len(f) >= len(g) else column_values[:, -1] - g)
