@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from otframe.problems.partial import Partial
+from otframe.problems.unbalanced import Unbalanced
+
+__all__ = ["Partial", "Unbalanced"]

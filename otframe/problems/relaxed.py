@@ -1,0 +1,134 @@
+"""What the problems with relaxed marginals share: their value, dual bound and gradient."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+from otframe.backends import Array, Place, move, namespace
+from otframe.backends.arrays import all_finite, dot, log, masked_product, total
+from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
+from otframe.divergences.duals import clip
+from otframe.errors import InputError
+from otframe.geometry import Geometry
+from otframe.plans import GibbsPlan, Plan
+from otframe.problems.base import Result, Solution
+from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.report import Certificate
+from otframe.problems.sides import Side
+
+#: Residuals are relative to the mass that moves, or to this share of the measures' if that is more.
+LEAST_SHARE = 1e-9
+
+
+class RelaxedProblem(PairwiseProblem):
+    """min ⟨C, P⟩ + ε KL(P | a⊗b), plus a convex condition on each marginal.
+
+    A solver may return float64 potentials and sparse plans for a float32 problem; they are measured first.
+    """
+
+    @abstractmethod
+    def _sides(self) -> tuple[Side, Side]:
+        """The two conditions, for use without gradients."""
+
+    @abstractmethod
+    def _penalties(self, rows: Array, columns: Array) -> Array | float:
+        """What these float64 marginals add to the objective."""
+
+    @abstractmethod
+    def _primal_bound(self, solution: Solution, lower: float) -> float:
+        """At least the objective of a feasible plan close to the solution's."""
+
+    def evaluate(self, result: Result) -> Solution:
+        plan, place = result.plan, Place.of(self.like)
+        if not isinstance(plan, Plan) or plan.shape != self.geometry.shape or result.potentials is None:
+            raise InputError(
+                f"A solver of {type(self).__name__} returns potentials and a Plan of shape "
+                f"{self.geometry.shape}, not {plan!r}."
+            )
+        first, second = result.extras.get("sides") or self._sides()
+        (f, g), (rows, columns) = move((result.potentials, plan.marginals), place.widened())
+        mass, masses = total(rows), (total(first.weights), total(second.weights))
+        if isinstance(plan, GibbsPlan) and plan.epsilon == self.epsilon:
+            # The dual's error is of second order in the residual, where the primal's may be of first.
+            value = first.gain(f) + second.gain(g) - self.epsilon * (mass - math.prod(masses))
+        else:
+            value, plan = self._objective(plan), move(plan, place)
+        missed = first.mismatch(f, rows, self.epsilon) + second.mismatch(g, columns, self.epsilon)
+        residual = missed / max(mass, LEAST_SHARE * min(masses))
+        return Solution(self, place.receive(value), plan, (place.receive(f), place.receive(g)), residual)
+
+    def _objective(self, plan: Plan) -> Array:
+        a, b, wide = self.source.weights, self.target.weights, Place.of(self.like).widened()
+        rows, columns = move(plan.marginals, wide)
+        value = wide.receive(plan._cost(self.geometry)) + self._penalties(rows, columns)
+        if not self.epsilon:
+            return value
+        return value + self.epsilon * (float(plan._information(a, b)) - total(rows) + total(a) * total(b))
+
+    def certify(self, solution: Solution) -> Certificate:
+        lower, magnitude = self._dual_bound(solution.potentials[1])
+        rounding = 4 * solution._rounding * magnitude
+        return Certificate(lower - rounding, self._primal_bound(solution, lower) + rounding)
+
+    def _dual_bound(self, g: Array) -> tuple[float, float]:
+        """The dual value after `g` is made feasible, and the size of the terms in it."""
+        (first, second), epsilon, xp = self._sides(), self.epsilon, namespace(g)
+        g = _above_floor(second, g if all_finite(g) else xp.zeros_like(g))
+        f = _above_floor(first, first.respond(transform(self.geometry, second, g, epsilon), epsilon))
+        h = transform(self.geometry.T, first, f, epsilon)
+        g = _above_floor(second, second.respond(h, epsilon))
+        gains = float(first.gain(f)), float(second.gain(g))
+        magnitude = sum(map(abs, gains)) + sum(
+            total(abs(masked_product(side.weights, side.slopes(p)))) for side, p in ((first, f), (second, g))
+        )
+        if not epsilon:
+            return sum(gains), magnitude
+        mass = total(masked_product(second.weights, xp.exp((g - h) / epsilon)))
+        reference = total(first.weights) * total(second.weights)
+        return sum(gains) - epsilon * (mass - reference), magnitude + epsilon * (mass + reference)
+
+    def differentiate(self, solution: Solution) -> Solution:
+        return self._guarded(solution, value=with_gradient_of(solution.value, self._envelope(solution)))
+
+    def _envelope(self, solution: Solution) -> Array:
+        """A function of the inputs that has the value's gradient: the plan and the potentials are held fixed."""
+        plan, weights = solution.plan, (self.source.weights, self.target.weights)
+        if not isinstance(plan, GibbsPlan):
+            surrogate = plan._cost(self.geometry)
+        elif tracked_arrays(self.geometry):
+            surrogate = self.geometry.kernel_cost(*detach(plan._exponents()), plan.epsilon, fixed_kernel=True)
+        else:
+            surrogate = solution.value
+        if tracked_arrays(weights):
+            for slopes, own in zip(self._weight_slopes(solution), weights, strict=True):
+                surrogate = surrogate + dot(slopes, own)
+        return surrogate
+
+    def _weight_slopes(self, solution: Solution) -> list[Array]:
+        place, epsilon, found = Place.of(self.like), self.epsilon, []
+        with constant_work(place):
+            sides, potentials = detach(self)._sides(), move(solution.potentials, place.widened())
+            for k, side in enumerate(sides):
+                slopes = side.slopes(potentials[k])
+                if epsilon:
+                    plan = solution.plan.T if k else solution.plan
+                    # The ratio of the marginal to the weights, which an empty atom has too.
+                    h = plan.geometry.softmin(plan._exponents()[1], epsilon)
+                    ratios = place.widened().receive(namespace(h).exp((plan.f - h) / epsilon))
+                    slopes = slopes + epsilon * (total(sides[1 - k].weights) - ratios)
+                found.append(place.receive(slopes))
+        return found
+
+
+def transform(geometry: Geometry, side: Side, g: Array, epsilon: float) -> Array:
+    """The c-transform on the rows, soft if ε > 0, of the potential `g` of the columns' `side`."""
+    xp, narrow, wide = namespace(g), Place.of(geometry.like), Place.of(g)
+    if epsilon:
+        return wide.receive(geometry.softmin(narrow.receive(g + epsilon * log(side.weights)), epsilon))
+    return wide.receive(geometry.best(narrow.receive(xp.where(side.weights > 0, g, side.floor)), 1)[0][:, 0])
+
+
+def _above_floor(side: Side, f: Array) -> Array:
+    """Some gains are −inf on the floor itself."""
+    return clip(f, side.floor * (1 - math.copysign(2.0**-50, -side.floor)))
