@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from otframe.solvers.structured.knothe import knothe_rosenblatt
+
+__all__ = ["knothe_rosenblatt"]

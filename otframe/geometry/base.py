@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import array_api_extra as xpx
 
 from otframe.backends import Array, Node, Place, adapter_of, cached, from_host, move, namespace, to_host
-from otframe.backends.arrays import arange, exp, logsumexp, masked_product, on_cpu, quietly, take
+from otframe.backends.arrays import arange, exp, item_size, logsumexp, masked_product, on_cpu, quietly, take
 from otframe.backends.gradients import tracked_arrays
+from otframe.backends.inputs import as_number
 from otframe.geometry import compiled
 from otframe.geometry.transforms import AbsorbedTransforms, SoftTransforms
 
@@ -126,7 +127,7 @@ class Geometry(Node, ABC):
         xp = namespace(g)
         if on_cpu(g) and (costs := self.fused()) is not None:
             return compiled.best(costs, g, k)
-        found = [_best_in_block(self.block(rows, ALL), g, k) for rows in self.strips()]
+        found = [best_in_block(self.block(rows, ALL), g, k) for rows in self.strips()]
         return xp.concat([values for values, _ in found]), xp.concat([columns for _, columns in found])
 
     def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
@@ -143,10 +144,14 @@ class Geometry(Node, ABC):
 
     def widened(self) -> Geometry:
         """The same costs in float64, where the device has it."""
-        return move(self, Place.of(self.like).widened())
+        return self if item_size(self.like) == 8 else move(self, Place.of(self.like).widened())
 
     def fused(self) -> Costs | None:
         """The costs as the compiled kernels take them, or `None` if they cannot."""
+        return None
+
+    def listed(self) -> tuple[Array, Array, Array] | None:
+        """The rows, columns and costs of the allowed pairs, if they are held as a list; else `None`."""
         return None
 
     @cached
@@ -200,12 +205,16 @@ class Geometry(Node, ABC):
         )
 
 
+def as_memory_budget(budget: Any) -> float:
+    return math.inf if budget == math.inf else as_number(budget, "memory_budget")
+
+
 def gibbs(f: Array, g: Array, costs: Array, epsilon: float) -> Array:
     """exp((fᵢ + gⱼ − Cᵢⱼ) / ε) on a block."""
     return exp((g - costs + f[:, None]) / epsilon)
 
 
-def _best_in_block(costs: Array, g: Array, k: int) -> tuple[Array, Array]:
+def best_in_block(costs: Array, g: Array, k: int) -> tuple[Array, Array]:
     if on_cpu(costs, g):
         return compiled.best(compiled.matrix(costs), g, k)
     xp = namespace(g)

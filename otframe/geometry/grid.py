@@ -12,8 +12,9 @@ from otframe.backends.inputs import common_place
 from otframe.costs import Cost, Power, SqEuclidean
 from otframe.costs.base import as_cost, is_builtin
 from otframe.errors import InputError
-from otframe.geometry.base import DEFAULT_MEMORY_BUDGET, Geometry
+from otframe.geometry.base import DEFAULT_MEMORY_BUDGET
 from otframe.geometry.point_cloud import PointCloud, cloud
+from otframe.geometry.prepared import PreparedTransforms, Softmin
 from otframe.geometry.separable import SeparableKernel
 from otframe.geometry.transforms import SoftTransforms
 from otframe.measures.axes import as_axes, cell_centres, sizes
@@ -73,7 +74,7 @@ class Grid(PointCloud):
     def softmin(self, g: Array, epsilon: float) -> Array:
         if not self._by_axes:
             return super().softmin(g, epsilon)
-        return self._softmin(self._kernel(epsilon), g, epsilon)
+        return self._softmin(epsilon)(g)
 
     def kernel_product(self, f: Array, g: Array, epsilon: float, vectors: Array) -> Array:
         if not self._by_axes:
@@ -113,10 +114,12 @@ class Grid(PointCloud):
         return Place.of(self.x).receive(xp.reshape(result, (-1, count)))
 
     def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
-        return _GridTransforms(self, epsilon) if self._by_axes else super().transforms(epsilon, accuracy)
+        if not self._by_axes:
+            return super().transforms(epsilon, accuracy)
+        return PreparedTransforms(self, epsilon, self._softmin(epsilon), self.T._softmin(epsilon))
 
     @property
-    def forbids(self) -> bool:  # type: ignore[override]
+    def forbids(self) -> bool:
         return False
 
     def _wide(self, array: Array) -> Array:
@@ -129,23 +132,15 @@ class Grid(PointCloud):
     def _kernel(self, epsilon: float) -> SeparableKernel:
         return SeparableKernel([costs / -epsilon for costs in self._axis_costs()])
 
-    def _softmin(self, kernel: SeparableKernel, g: Array, epsilon: float) -> Array:
-        return Place.of(g).receive(-epsilon * kernel.log_apply(self._wide(g)[None, :] / epsilon)[0, :])
+    def _softmin(self, epsilon: float) -> Softmin:
+        kernel = self._kernel(epsilon)
+        return lambda g: Place.of(g).receive(
+            -epsilon * kernel.log_apply(self._wide(g)[None, :] / epsilon)[0, :]
+        )
 
     def __repr__(self) -> str:
         source, target = ("×".join(map(str, sizes(axes))) for axes in (self.axes, self.target_axes))
         return f"Grid({source} to {target}, {self.cost!r})"
-
-
-class _GridTransforms(SoftTransforms):
-    """Keeps each axis's kernel between passes."""
-
-    def __init__(self, grid: Grid, epsilon: float) -> None:
-        super().__init__(grid, epsilon)
-        self._grid, self._kernels = grid, (grid._kernel(epsilon), grid.T._kernel(epsilon))
-
-    def _softmin(self, geometry: Geometry, potential: Array) -> Array:
-        return self._grid._softmin(self._kernels[geometry is self.transposed], potential, self.epsilon)
 
 
 def is_separable(cost: Cost) -> bool:

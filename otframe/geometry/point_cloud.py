@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any, Self
 
-from otframe.backends import Array, Immutable, Place, adapter_of, cached, from_host, move, namespace
+from otframe.backends import Array, Immutable, Place, adapter_of, cached, from_host, move, namespace, to_host
 from otframe.backends.arrays import dot, full, item_size, largest, on_cpu, power, quietly, take
-from otframe.backends.gradients import detach, tracked_arrays
-from otframe.backends.inputs import as_number, common_place
+from otframe.backends.gradients import tracked_arrays
+from otframe.backends.inputs import common_place
 from otframe.backends.node import first_array
 from otframe.backends.registry import NUMPY
 from otframe.costs import Cost, SqEuclidean
@@ -16,14 +16,19 @@ from otframe.costs.base import AxisSum, as_cost, is_builtin
 from otframe.costs.custom import call_checked, portable
 from otframe.errors import InputError
 from otframe.geometry import compiled
-from otframe.geometry.base import ALL, DEFAULT_MEMORY_BUDGET, Geometry
+from otframe.geometry.base import ALL, DEFAULT_MEMORY_BUDGET, Geometry, as_memory_budget
+from otframe.geometry.blocks import BlockSums
 from otframe.geometry.cost_matrix import require_costs, stored_costs
+from otframe.geometry.patches import LocalOrder
+from otframe.geometry.prepared import PreparedTransforms, Softmin
+from otframe.geometry.transforms import SoftTransforms
 from otframe.measures.measure import as_points
 
 if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
 
 _FEW_AXES = 8
+_LEAST_BLOCKED_SIDE, _LEAST_BLOCKED_PAIRS = 1024, 2**24  # fewer do not repay sorting the points into blocks
 
 
 class PointCloud(Geometry, Immutable):
@@ -46,9 +51,7 @@ class PointCloud(Geometry, Immutable):
         self, x: Any, y: Any, cost: Any = None, *, memory_budget: float = DEFAULT_MEMORY_BUDGET
     ) -> None:
         x, y = as_points(x, "x"), as_points(y, "y")
-        self.memory_budget = (
-            math.inf if memory_budget == math.inf else as_number(memory_budget, "memory_budget")
-        )
+        self.memory_budget = as_memory_budget(memory_budget)
         self._declare(adapter_of(x).snapshot(x), adapter_of(y).snapshot(y), cost)
 
     def _declare(self, x: Array, y: Array, cost: Any) -> None:
@@ -80,7 +83,7 @@ class PointCloud(Geometry, Immutable):
 
     @property
     def T(self) -> PointCloud:
-        return self._replace(x=self.y, y=self.x, _swapped=not self._swapped)
+        return self._replace(x=self.y, y=self.x, _swapped=not self._swapped, _orders=self._orders[::-1])
 
     def subset(self, rows: Array, columns: Array) -> PointCloud:
         return self._replace(x=take(self.x, rows), y=take(self.y, columns))
@@ -104,21 +107,46 @@ class PointCloud(Geometry, Immutable):
         spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
         return namespace(self.x).concat([self.entries(rows[span], columns[span]) for span in spans])
 
+    @quietly
+    def softmin(self, g: Array, epsilon: float) -> Array:
+        if self._skips_blocks(g):
+            return from_host(self._block_sums().softmin(to_host(g), epsilon), self.x)
+        return super().softmin(g, epsilon)
+
+    @quietly
+    def kernel_product(self, f: Array, g: Array, epsilon: float, vectors: Array) -> Array:
+        if self._skips_blocks(f, g, vectors):
+            return from_host(
+                self._block_sums().kernel_product(to_host(f), to_host(g), epsilon, to_host(vectors)), self.x
+            )
+        return super().kernel_product(f, g, epsilon, vectors)
+
+    @quietly
     def kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
-        form = self._axis_sum()
-        if not fixed_kernel or form is None or form.power != 1 or form.terms == "absolutes":
-            return super().kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
-        return _quadratic_kernel_cost(detach(self), form, f, g, epsilon)
+        if self._skips_blocks(f, g):
+            return from_host(self._block_sums().kernel_cost(to_host(f), to_host(g), epsilon), self.x)
+        return super().kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
+
+    def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
+        general = super().transforms(epsilon, accuracy)
+        if type(general) is not SoftTransforms or not self._skips_blocks():
+            return general
+
+        def softmin(sums: BlockSums) -> Softmin:
+            return lambda g: from_host(sums.softmin(to_host(g), epsilon, accuracy), g)
+
+        return PreparedTransforms(self, epsilon, softmin(self._block_sums()), softmin(self.T._block_sums()))
 
     def prepared(self) -> Geometry:
         if is_builtin(self.cost):
-            self._require_no_overflow()
-            few_axes = self.x.shape[1] <= _FEW_AXES
-            if not self.stored or (
-                few_axes and (costs := self.fused()) is not None and costs.power in (0.5, 1)
-            ):
+            form = self._axis_sum()
+            if form is not None:
+                self._require_no_overflow(form)
+            if not self.stored:
                 return self
-            if self.fused() is not None:
+            if form is not None and on_cpu(form.x, form.y):
+                if self.x.shape[1] <= _FEW_AXES and form.power in (0.5, 1):
+                    return self
                 return stored_costs(self.block(ALL, ALL))
         blocks = []
         for rows in self.strips():
@@ -141,14 +169,33 @@ class PointCloud(Geometry, Immutable):
         form = self.cost._axis_sum(self.y, self.x)
         return form and form._replace(x=form.y, y=form.x)
 
+    def _few_squares(self) -> AxisSum | None:
+        """The costs as ‖x − y‖² on at most three axes, if they are such."""
+        form = self._axis_sum()
+        suits = form is not None and form.terms == "squares" and form.power == 1 and form.x.shape[1] <= 3
+        return form if suits else None
+
+    def _skips_blocks(self, *operands: Array) -> bool:
+        if min(self.shape) < _LEAST_BLOCKED_SIDE or math.prod(self.shape) < _LEAST_BLOCKED_PAIRS:
+            return False
+        form = self._few_squares()
+        return form is not None and on_cpu(form.x, form.y, *operands)
+
+    def _block_sums(self) -> BlockSums:
+        form = self._few_squares()
+        assert form is not None
+        x, y = to_host(form.x), to_host(form.y)
+        return BlockSums(x, y, (self._orders[0].of(x), self._orders[1].of(y)))
+
+    @cached
+    def _orders(self) -> tuple[LocalOrder, LocalOrder]:
+        return LocalOrder(), LocalOrder()
+
     def _evaluate(self, x: Array, y: Array) -> Array:
         x, y = (y, x) if self._swapped else (x, y)
         return self.cost(x, y) if is_builtin(self.cost) else call_checked(self.cost, x, y)
 
-    def _require_no_overflow(self) -> None:
-        form = self._axis_sum()
-        if form is None:
-            return
+    def _require_no_overflow(self, form: AxisSum) -> None:
         reach = max(1.0, largest(form.x) + largest(form.y))
         degree = 1 if form.terms == "absolutes" else 2
         digits = max(form.power, 1) * (degree * math.log10(reach) + math.log10(form.x.shape[1]))
@@ -201,25 +248,3 @@ def _portable_block(form: AxisSum) -> Array:
         step = x[:, axis, None] - y[:, axis]
         sums = sums + (step * step if form.terms == "squares" else xp.abs(step))
     return power(sums, form.power)
-
-
-def _quadratic_kernel_cost(constant: PointCloud, live: AxisSum, f: Array, g: Array, epsilon: float) -> Array:
-    """⟨C, K⟩ with K constant: for a quadratic C, its gradient needs one kernel product a side."""
-    xp = namespace(f)
-    value = constant.kernel_cost(f, g, epsilon)
-    for own, other, geometry, potentials in (
-        (live.x, live.y, constant, (f, g)),
-        (live.y, live.x, constant.T, (g, f)),
-    ):
-        if not tracked_arrays(own):
-            continue
-        here, there = detach(own), detach(other)
-        if live.terms == "products":
-            slope = geometry.kernel_product(*potentials, epsilon, there)
-        else:
-            centre = xp.mean(there, axis=0)
-            columns = xp.concat([full((there.shape[0], 1), 1.0, there), there - centre], axis=1)
-            moments = geometry.kernel_product(*potentials, epsilon, columns)
-            slope = 2 * (moments[:, :1] * (here - centre) - moments[:, 1:])
-        value = value + xp.sum((own - here) * slope)
-    return value

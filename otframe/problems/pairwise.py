@@ -15,7 +15,6 @@ from otframe.geometry.grid import is_separable
 from otframe.geometry.point_cloud import cloud
 from otframe.measures.measure import Measure, as_measure, as_points, atoms, points_of
 from otframe.plans import GibbsPlan
-from otframe.plans.gibbs import conditional_means
 from otframe.problems.base import Problem, Solution
 from otframe.problems.epsilon import Relative, resolve_epsilon
 
@@ -57,6 +56,18 @@ def derive_geometry(source: Measure, target: Measure, cost: Any) -> Geometry:
     if source.axes and target.axes and (cost is None or is_separable(cost)):
         return Grid(source.axes, target.axes, cost)
     return cloud(source.points, target.points, cost)
+
+
+def as_new_points(points: Any, x: Array) -> Array:
+    """Points to be mapped, checked against the source's `x` and in its place."""
+    points = as_floats(points.points if isinstance(points, Measure) else points, "points", x)
+    if adapter_of(points) is not adapter_of(x) and adapter_of(points).tracks_gradient(points):
+        raise GradientError("This solution cannot carry the points' gradient. Use solution.to('torch').")
+    given = tuple(points.shape)
+    points = Place.of(x).receive(as_points(points, "points"))
+    if points.shape[1] != x.shape[1]:
+        raise InputError(f"points must have shape (k, {x.shape[1]}), like the source's, not {given}.")
+    return points
 
 
 class PairwiseProblem(Problem):
@@ -111,8 +122,7 @@ class PairwiseProblem(Problem):
                 raise InputError(
                     "Mapping new points needs a cost function, and this problem has only a matrix."
                 )
-            geometry, (_, g) = cloud(points, y, cost), plan._exponents()
-            return cost.average(y, lambda values: conditional_means(geometry, g, plan.epsilon, values))
+            return cost.average(y, plan._replace(geometry=cloud(points, y, cost))._row_means)
         images = cost.average(y, plan._row_means)
         if isinstance(plan, GibbsPlan):
             return images
@@ -130,15 +140,7 @@ class PairwiseProblem(Problem):
         )
 
     def _new_points(self, points: Any) -> Array:
-        x = self._positions("source", "Mapping new points")
-        points = as_floats(points.points if isinstance(points, Measure) else points, "points", x)
-        if adapter_of(points) is not adapter_of(x) and adapter_of(points).tracks_gradient(points):
-            raise GradientError("This solution cannot carry the points' gradient. Use solution.to('torch').")
-        given = tuple(points.shape)
-        points = Place.of(x).receive(as_points(points, "points"))
-        if points.shape[1] != x.shape[1]:
-            raise InputError(f"points must have shape (k, {x.shape[1]}), like the source's, not {given}.")
-        return points
+        return as_new_points(points, self._positions("source", "Mapping new points"))
 
     def _interpolate(self, solution: Solution, t: float) -> Measure:
         x, y = self._positions("source", "interpolate"), self._positions("target", "interpolate")

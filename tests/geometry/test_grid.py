@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import otframe as otf
 from otframe.geometry import Grid, PointCloud
-from tests.helpers import highs_value, host, squared_distances
+from tests.helpers import highs_value, host, peak_bytes, squared_distances
 
 SHAPES = st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.tuples(*[st.integers(1, 5)] * d)] * 2))
 
@@ -65,3 +66,31 @@ def test_long_axes_at_a_tiny_epsilon():
     for epsilon in (2e-3, 1e-4, 1e-6):
         expected = PointCloud(grid.x, grid.y).softmin(g, epsilon)
         assert grid.softmin(g, epsilon) == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_gradients_equal_those_of_the_points(p):
+    random, cost = np.random.default_rng(0), otf.costs.Power(p, norm=p)
+    arrays = [image((3, 4), random), image((2, 3), random), *(random.random(size) for size in (3, 4, 2, 3))]
+
+    def gradients(as_points):
+        u, v, *axes = leaves = [torch.tensor(array, requires_grad=True) for array in arrays]
+        mu, nu = otf.Measure.grid(u, axes[:2]), otf.Measure.grid(v, axes[2:])
+        if as_points:
+            mu, nu = otf.Measure(mu.points, mu.weights), otf.Measure(nu.points, nu.weights)
+        solution = otf.solve(otf.Balanced(mu, nu, cost, epsilon=0.1), tol=1e-11)
+        (solution.value + 2 * solution.transport_cost + (solution.map() ** 2).sum()).backward()
+        return np.concatenate([host(leaf.grad).ravel() for leaf in leaves])
+
+    assert gradients(False) == pytest.approx(gradients(True), abs=1e-6)
+
+
+def test_memory_is_linear_in_the_cells():
+    mu, nu = (otf.Measure.grid(image(shape, np.random.default_rng(0))) for shape in ((90, 90), (70, 110)))
+
+    def use():
+        solution = otf.solve(otf.Balanced(mu, nu, epsilon=otf.Relative(0.1)))
+        assert solution.certificate().gap < 1e-5
+        assert solution.plan @ np.ones(len(nu)) == pytest.approx(mu.weights, abs=1e-8)
+
+    assert peak_bytes(use) < 1000 * len(mu)

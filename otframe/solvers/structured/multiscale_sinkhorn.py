@@ -1,0 +1,123 @@
+"""Entropic transport between large clouds, coarse to fine."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from otframe.backends import HostArray, Place, move
+from otframe.backends.arrays import log, on_cpu
+from otframe.geometry import Grid, PointCloud
+from otframe.geometry.moments import cost_spread
+from otframe.geometry.point_cloud import cloud
+from otframe.measures.measure import Measure, atoms
+from otframe.plans import GibbsPlan
+from otframe.problems.balanced import Balanced, in_gauge
+from otframe.problems.base import Result
+from otframe.solvers.base import Solver
+from otframe.solvers.entropic.sinkhorn import _extended, warm_potentials
+from otframe.solvers.loop import Run
+from otframe.solvers.registry import register
+from otframe.solvers.scaling.iteration import scale
+from otframe.solvers.structured.two_level import TwoLevelScheme
+from otframe.solvers.support import Support, restricted
+
+_MERGED = 16  # points to a coarse atom, at most
+_FEW = 2000  # a cloud this small is left as it is
+_COARSE_TOL = 1e-3
+
+
+@register
+class MultiscaleSinkhorn(Solver[Balanced]):
+    """Sinkhorn for large clouds on up to three axes, with a squared distance for the cost.
+
+    It starts from the solution between merged points, and follows each sweep with a Newton step on groups of
+    neighbours, so that only a few sweeps are needed. Each of them is over all the points.
+    """
+
+    name = "multiscale_sinkhorn"
+    problem_type = Balanced
+    warm_starts = True
+    host_work = "the sweeps"
+    takes_numpy_views = True
+
+    def declines(self, problem: Balanced) -> str | None:
+        geometry = problem.geometry
+        if not problem.epsilon:
+            return "it needs epsilon > 0"
+        if isinstance(geometry, Grid):
+            return "a grid is swept faster along its axes"
+        if not isinstance(geometry, PointCloud) or geometry._few_squares() is None:
+            return "it needs a squared distance between points on at most three axes"
+        return None
+
+    def estimate(self, problem: Balanced) -> float:
+        n, m = problem.geometry.shape
+        # A device sweeps all pairs faster than the host sweeps some, and small clouds keep their kernel.
+        suits = on_cpu(problem.like) and min(n, m) > _FEW
+        return 0.5 + (2e-9 if suits else 1e-7) * n * m
+
+    def solve(self, problem: Balanced, run: Run) -> Result:
+        assert isinstance(problem.geometry, PointCloud)
+        place, form = Place.of(problem.like), problem.geometry._few_squares()
+        assert form is not None
+        start = warm_potentials(run, problem.geometry.shape)
+        (x, y, a, b), start = (
+            move((form.x, form.y, *problem.marginals), place.on_host()),
+            move(start, place.on_host()),
+        )
+        whole, rows, columns = cloud(x, y), Support(a), Support(b)
+        whole._require_no_overflow(form)
+        held = restricted(whole, rows, columns)
+        assert isinstance(held, PointCloud)
+        plan = _plan(
+            held,
+            rows.restrict(a),
+            columns.restrict(b),
+            problem.epsilon,
+            run,
+            start and columns.restrict(start[1]),
+        )
+        if held is not whole:
+            f, g, epsilon = rows.pad(plan.f), columns.pad(plan.g), problem.epsilon
+            f, g = _extended(whole, f, a, g, b, epsilon), _extended(whole.T, g, b, f, a, epsilon)
+            plan = GibbsPlan(whole, a, b, *in_gauge(f, g, a, b), epsilon)
+        f, g, marginals = move((plan.f, plan.g, plan.marginals), place)
+        found = GibbsPlan(problem.geometry, *problem.marginals, f, g, problem.epsilon)
+        return Result(found._replace(marginals=marginals), (f, g))
+
+
+def _plan(
+    geometry: PointCloud, a: HostArray, b: HostArray, epsilon: float, run: Run, g: HostArray | None
+) -> GibbsPlan:
+    spread, warm = cost_spread(geometry, epsilon), g is not None
+    if g is None and max(geometry.shape) > _FEW:
+        (source, first), (target, second) = _merged(geometry.x, a), _merged(geometry.y, b)
+        # Below the size of its clusters, the coarse problem says nothing more about the fine one.
+        blur = max(epsilon, first + second)
+        coarse = run.solve(
+            Balanced(source, target, epsilon=blur), tol=_COARSE_TOL, max_iter=500, required=False
+        )
+        f = cloud(geometry.x, target.points).softmin(coarse.potentials[1] + blur * log(target.weights), blur)
+        g, spread = geometry.T.softmin(f + blur * log(a), blur), 3 * blur
+    scheme = TwoLevelScheme(geometry, a, b, accuracy=run.tol / 10)
+    start = np.zeros(len(b)) if g is None else np.asarray(g, np.float64)
+    return scheme.plan(scale(scheme, start, epsilon, spread, run, warm=warm), epsilon)
+
+
+def _merged(points: HostArray, weights: HostArray) -> tuple[Measure, float]:
+    """Neighbours merged into their centroids, and the mean squared distance that they moved."""
+    from otframe.kernels.kdtree import split_into_cells
+
+    if len(points) <= _FEW:
+        return atoms(points, weights), 0.0
+    cells = split_into_cells(points, min(_MERGED, math.ceil(2 * len(points) / _FEW)))
+    starts, stops = cells.span[len(cells.span) // 2 :].T
+    masses = weights[cells.order].astype(np.float64)
+    totals = np.add.reduceat(masses, starts)
+    centroids = np.add.reduceat(cells.points * masses[:, None], starts) / totals[:, None]
+    moved = (
+        masses @ ((cells.points - centroids.repeat(stops - starts, axis=0)) ** 2).sum(axis=1) / totals.sum()
+    )
+    return atoms(centroids.astype(points.dtype), totals.astype(points.dtype)), float(moved)

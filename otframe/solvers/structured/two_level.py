@@ -1,0 +1,68 @@
+"""Sweeps settle a potential's fine detail quickly and its broad shape slowly; a small Newton step does that."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from otframe.backends import HostArray
+from otframe.geometry import PointCloud
+from otframe.geometry.patches import Patches
+from otframe.solvers.entropic.balanced_scheme import BalancedScheme
+from otframe.solvers.scaling.scheme import Sweep
+
+_MOST_PATCHES = 600
+_PLAN_ACCURACY = 1e-2
+_DAMPING = 1e-5
+_LONGEST_STEP = 4.0  # in units of ε
+_STALE = 1.0  # the Hessian is made again once the potentials have moved by this many ε, in the mean
+
+
+class TwoLevelScheme(BalancedScheme):
+    """Each sweep ends with a Newton step among the functions that are affine on each patch of neighbours.
+
+    A Hessian so restricted never understates the curvature, which keeps the step short at any ε. The arrays
+    are NumPy's, and every atom has mass.
+    """
+
+    def __init__(self, geometry: PointCloud, a: HostArray, b: HostArray, accuracy: float) -> None:
+        super().__init__(geometry, a, b, accuracy)
+        self._cloud, self._made_at = geometry, (math.nan, np.zeros(0))
+
+    def sweep(self, z: HostArray, epsilon: float) -> Sweep:
+        from scipy.linalg import lu_solve
+
+        plain = super().sweep(z, epsilon)
+        move, (made_for, made_at) = plain.image - z, self._made_at
+        if not np.isfinite(move).all():
+            return plain
+        if made_for != epsilon or self._mean_deviation(z - made_at) > _STALE * epsilon:
+            self._restrict_hessian(z, np.exp(self._log_b - move / epsilon), epsilon)
+        parts = self._patches.project(move - np.average(move, weights=self._patches.weights))
+        # The sweep itself has already made the step of the Hessian's diagonal.
+        step = self._patches.expand(lu_solve(self._factors, parts, check_finite=False) - parts)
+        longest = _LONGEST_STEP * epsilon
+        return plain._replace(image=plain.image + step * (longest / max(np.abs(step).max(), longest)))
+
+    def _mean_deviation(self, change: HostArray) -> float:
+        return float(np.abs(change - change @ self.weights / self._mass) @ self.weights) / self._mass
+
+    def _restrict_hessian(self, z: HostArray, received: HostArray, epsilon: float) -> None:
+        from scipy.linalg import lu_factor
+
+        cloud, (row_order, column_order) = self._cloud, self._cloud._orders
+        rows = Patches(cloud.x, row_order.of(cloud.x), self._a, _MOST_PATCHES)
+        self._patches = Patches(
+            cloud.y, column_order.of(cloud.y), received + _DAMPING * self.weights, _MOST_PATCHES
+        )
+        f, g = self._f + epsilon * self._log_a, z + epsilon * self._log_b
+        plan = cloud._block_sums().between_patches(f, g, epsilon, _PLAN_ACCURACY, rows, self._patches)
+        plan[~(np.abs(plan) > 1e-30)] = 0.0  # their products would be subnormal, and very slow
+        hessian = plan.T @ plan
+        hessian *= -1
+        hessian[np.diag_indices_from(hessian)] += 1 + _DAMPING
+        self._factors, self._made_at = (
+            lu_factor(hessian.T, overwrite_a=True, check_finite=False),
+            (epsilon, z),
+        )
