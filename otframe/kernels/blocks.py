@@ -157,7 +157,7 @@ def _survey(x: Floats, i: int, blocks: Blocks, bounds: Floats, terms: Floats) ->
     """A row's largest exponent, and log₂ of a part of its sum. Fills `bounds`."""
     outline, points = blocks
     _bound_blocks(x[i], outline, bounds)
-    first = np.argmax(bounds)
+    first = int(np.argmax(bounds))
     if bounds[first] == -np.inf:
         return -np.inf, np.inf
     plane = _plane(x, i, outline, first)

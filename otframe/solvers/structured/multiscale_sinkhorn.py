@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from otframe.backends import HostArray, Place, move
+from otframe.backends import HostArray, Place, move, to_host
 from otframe.backends.arrays import log, on_cpu
 from otframe.geometry import Grid, PointCloud
 from otframe.geometry.moments import cost_spread
@@ -21,7 +21,7 @@ from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.iteration import scale
 from otframe.solvers.structured.two_level import TwoLevelScheme
-from otframe.solvers.support import Support, restricted
+from otframe.solvers.support import Support
 
 _MERGED = 16  # points to a coarse atom, at most
 _FEW = 2000  # a cloud this small is left as it is
@@ -59,32 +59,26 @@ class MultiscaleSinkhorn(Solver[Balanced]):
         return 0.5 + (2e-9 if suits else 1e-7) * n * m
 
     def solve(self, problem: Balanced, run: Run) -> Result:
-        assert isinstance(problem.geometry, PointCloud)
-        place, form = Place.of(problem.like), problem.geometry._few_squares()
+        geometry, epsilon, place = problem.geometry, problem.epsilon, Place.of(problem.like)
+        assert isinstance(geometry, PointCloud)
+        form, start = geometry._few_squares(), warm_potentials(run, geometry.shape)
         assert form is not None
-        start = warm_potentials(run, problem.geometry.shape)
-        (x, y, a, b), start = (
-            move((form.x, form.y, *problem.marginals), place.on_host()),
-            move(start, place.on_host()),
+        geometry._require_no_overflow(form)
+        x, y, a, b = map(to_host, (form.x, form.y, *problem.marginals))
+        whole, rows, columns = (
+            cloud(x, y)._replace(memory_budget=geometry.memory_budget),
+            Support(a),
+            Support(b),
         )
-        whole, rows, columns = cloud(x, y), Support(a), Support(b)
-        whole._require_no_overflow(form)
-        held = restricted(whole, rows, columns)
-        assert isinstance(held, PointCloud)
-        plan = _plan(
-            held,
-            rows.restrict(a),
-            columns.restrict(b),
-            problem.epsilon,
-            run,
-            start and columns.restrict(start[1]),
-        )
-        if held is not whole:
-            f, g, epsilon = rows.pad(plan.f), columns.pad(plan.g), problem.epsilon
+        held = whole.subset(rows.indices, columns.indices)
+        guess = None if start is None else columns.restrict(to_host(start[1]))
+        plan = _plan(held, rows.restrict(a), columns.restrict(b), epsilon, run, guess)
+        if held.shape != whole.shape:
+            f, g = rows.pad(plan.f), columns.pad(plan.g)
             f, g = _extended(whole, f, a, g, b, epsilon), _extended(whole.T, g, b, f, a, epsilon)
             plan = GibbsPlan(whole, a, b, *in_gauge(f, g, a, b), epsilon)
         f, g, marginals = move((plan.f, plan.g, plan.marginals), place)
-        found = GibbsPlan(problem.geometry, *problem.marginals, f, g, problem.epsilon)
+        found = GibbsPlan(geometry, *problem.marginals, f, g, epsilon)
         return Result(found._replace(marginals=marginals), (f, g))
 
 

@@ -33,8 +33,7 @@ def test_it_agrees_with_sinkhorn(monkeypatch):
     check_agreement()
 
 
-def test_large_clouds_get_it_with_a_true_residual_in_linear_memory(monkeypatch):
-    monkeypatch.setattr(multiscale_sinkhorn, "_FEW", 500)  # so that the coarse problem's kernel is small
+def test_large_clouds_get_it_with_a_true_residual_in_linear_memory():
     x, a, y, b = random_clouds(7000, 6500, 3)
     problem = otf.Balanced(
         otf.Measure(x, a), otf.Measure(y, b), geometry=PointCloud(x, y, memory_budget=0), epsilon=0.2
