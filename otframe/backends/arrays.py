@@ -55,18 +55,20 @@ def scatter_add(indices: Array, values: Array, size: int) -> Array:
 def dot(u: Array, v: Array) -> Array:
     """Σ u·v along the last axis."""
     xp = namespace(u)
-    return (u * v).sum(-1) if xp is np else xp.sum(u * v, axis=-1)
+    return np.add.reduce(u * v, -1) if xp is np else xp.sum(u * v, axis=-1)
 
 
 def total(array: Array) -> float:
     """The sum, accumulated in float64 where the device has it."""
     if isinstance(array, np.ndarray):
-        return float(array.sum(dtype=np.float64))
+        return float(np.add.reduce(array, None, np.float64))
     return float(namespace(array).sum(Place.of(array).widened().receive(adapter_of(array).detach(array))))
 
 
 def largest(array: Array) -> float:
     """max |array|."""
+    if isinstance(array, np.ndarray):
+        return float(np.maximum.reduce(abs(array), None))
     xp = namespace(array)
     return float(xp.max(xp.abs(adapter_of(array).detach(array))))
 
@@ -78,11 +80,12 @@ def all_finite(array: Array) -> bool:
 
 def precision(array: Array) -> float:
     """The machine epsilon of `array`."""
-    return float(namespace(array).finfo(array.dtype).eps)
+    return 2.0**-52 if Place.of(array).dtype == "float64" else 2.0**-23
 
 
 def item_size(array: Array) -> int:
-    return int(namespace(array).finfo(array.dtype).bits) // 8
+    """The bytes in a real number of `array`."""
+    return 8 if Place.of(array).dtype == "float64" else 4
 
 
 # `where` leaks NaN gradients from the branch that it drops, so these mask their argument first.

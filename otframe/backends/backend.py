@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,8 +45,7 @@ class Backend:
         return f"{self.name}{device}" + (f" in {self.dtype}" if self.dtype else "")
 
 
-@dataclass(frozen=True, slots=True)
-class Place:
+class Place(NamedTuple):
     """A `Backend` with nothing left open."""
 
     adapter: Adapter
@@ -55,6 +54,8 @@ class Place:
 
     @staticmethod
     def of(array: Array) -> Place:
+        if type(array) is np.ndarray and (known := _HOST_PLACES.get(array.dtype)):
+            return known
         xp = namespace(array)
         wide = array.dtype == xp.float64 or array.dtype == xp.complex128
         return Place(adapter_of(array), array.device, "float64" if wide else "float32")
@@ -80,10 +81,12 @@ class Place:
         return Place(self.adapter, self.device, "float64")
 
     def on_host(self) -> Place:
-        return Place(NUMPY, "cpu", self.dtype)
+        return _HOST_PLACES[np.dtype(self.dtype)]
 
     def receive(self, array: Array) -> Array:
         """`array` moved here, or itself if it is here already. Integers stay integers."""
+        if type(array) is np.ndarray and self.adapter is NUMPY and array.dtype.char in _KEPT[self.dtype]:
+            return array
         origin = adapter_of(array)
         if self.dtype == "float32":  # narrow first: the device may have no float64
             array = self._cast(array)
@@ -96,7 +99,7 @@ class Place:
     def _cast(self, array: Array) -> Array:
         xp = namespace(array)
         dtype = getattr(xp, self.dtype)
-        if array.dtype == dtype or xp.isdtype(array.dtype, ("integral", "bool")):
+        if array.dtype == dtype or array.dtype == xp.int64 or xp.isdtype(array.dtype, ("integral", "bool")):
             return array
         if xp.isdtype(array.dtype, "complex floating"):
             dtype = getattr(xp, _COMPLEX[self.dtype])
@@ -104,6 +107,11 @@ class Place:
 
     def backend(self) -> Backend:
         return Backend(self.adapter.name, self.device, self.dtype)
+
+
+# Small solves spend much of their time asking where NumPy arrays are.
+_HOST_PLACES: dict[Any, Place] = {np.dtype(name): Place(NUMPY, "cpu", name) for name in _COMPLEX}
+_KEPT = {"float32": "fFlq?", "float64": "dDlq?"}
 
 
 def parse_backend(backend: Backend | str) -> Backend:

@@ -137,6 +137,8 @@ def parts(value: Any) -> Iterator[Any]:
 
 def first_array(value: Any) -> Array | None:
     """The first floating-point array inside `value`."""
+    if isinstance(value, Node) and _PLAIN.issuperset(map(type, vars(value).values())):
+        return None
     for part in parts(value):
         if find_adapter(part) and namespace(part).isdtype(part.dtype, ("real floating", "complex floating")):
             return part
