@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from otframe.measures.density_matrix import DensityMatrix
+from otframe.problems.quantum import Quantum
+
+__all__ = ["DensityMatrix", "Quantum"]

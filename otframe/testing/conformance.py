@@ -80,6 +80,8 @@ class _Case:
         self.random = np.random.default_rng(seed + 1)
         self.solution = self.solved(data)
         self.value = float(self.solution.value)
+        # A solution that says it is not the optimum promises only a true certificate.
+        self.without = recipe.without + ("closes", "gradient") * getattr(self.solution, "surrogate", False)
         self.tolerance = _TOLERANCES[place.dtype] * recipe.slack * max(1.0, abs(self.value))
 
     def solved(self, data: Data) -> Solution:
@@ -103,7 +105,7 @@ class _Case:
             "gradient": self.gradient,
         }
         for name, check in properties.items():
-            if name not in self.recipe.without:
+            if name not in self.without:
                 check()
 
     def same(self, change: str, data: Data, factor: float = 1.0) -> None:
@@ -114,7 +116,7 @@ class _Case:
     def certificate(self) -> None:
         bounds = self.solution.certificate()
         assert bounds.lower <= self.value <= bounds.upper, f"{bounds} does not hold {self.value}"
-        assert "closes" in self.recipe.without or bounds.gap <= 5 * self.tolerance, f"{bounds} is open"
+        assert "closes" in self.without or bounds.gap <= 5 * self.tolerance, f"{bounds} is open"
         early = solve(self.solution.problem, self.solver, max_iter=1, on_failure="ignore").certificate()
         overlap = (
             early.lower <= bounds.upper + self.tolerance and bounds.lower <= early.upper + self.tolerance

@@ -1,3 +1,7 @@
 """Solvers of quantum transport."""
 
-__all__: list[str] = []
+from otframe.solvers.quantum.entropic import QuantumNewton
+from otframe.solvers.quantum.interior_point import QuantumInteriorPoint
+from otframe.solvers.quantum.projections import Gurvits, QuantumBregman
+
+__all__ = ["Gurvits", "QuantumBregman", "QuantumInteriorPoint", "QuantumNewton"]

@@ -1,0 +1,108 @@
+"""A quantum problem on the supports of its states, in their eigenbases, where both are positive definite."""
+
+from __future__ import annotations
+
+import math
+
+from otframe.backends import Array, Place, adapter_of, namespace
+from otframe.backends import hermitian as h
+from otframe.backends.arrays import log, logsumexp, total
+from otframe.measures.density_matrix import DensityMatrix
+
+_ROUNDING_PASSES = 3
+
+
+class OnSupports:
+    """Every coupling lives on the product of the two supports, so nothing is lost. All arrays are constants.
+
+    Attributes:
+        a, b: The nonzero eigenvalues, with equal sums.
+        states: The two states, now diagonal.
+        bases: Their eigenvectors.
+        cost: The cost in those bases.
+    """
+
+    def __init__(self, source: DensityMatrix, target: DensityMatrix, cost: Array) -> None:
+        (a, left), (b, right) = source._support(), target._support()
+        xp = self.xp = namespace(a)
+        self._wide, self._home = Place.of(a), Place.of(cost)
+        cost = self._wide.receive(adapter_of(cost).detach(cost))
+        self._dtype = xp.result_type(left, right, cost)
+        self.mass = (total(a) + total(b)) / 2
+        self.a, self.b = a * (self.mass / total(a)), b * (self.mass / total(b))
+        self.sizes = a.shape[0], b.shape[0]
+        self.bases = xp.astype(left, self._dtype), xp.astype(right, self._dtype)
+        self._basis = h.kron(*self.bases)
+        self.cost = self.restrict(cost, self._basis)
+        self.states = h.eye(a.shape[0], self.cost) * self.a, h.eye(b.shape[0], self.cost) * self.b
+
+    def restrict(self, operator: Array, basis: Array | None = None) -> Array:
+        basis = self._basis if basis is None else basis
+        operator = self.xp.astype(self._wide.receive(operator), self._dtype)
+        return h.hermitian(h.adjoint(basis) @ operator @ basis)
+
+    def extend(self, operator: Array, basis: Array | None = None) -> Array:
+        """Back in the problem's space and precision, and zero off the support."""
+        basis = self._basis if basis is None else basis
+        return self._home.receive(h.hermitian(basis @ operator @ h.adjoint(basis)))
+
+    def restrict_potentials(self, potentials: tuple[Array, ...]) -> tuple[Array, Array]:
+        return self.restrict(potentials[0], self.bases[0]), self.restrict(potentials[1], self.bases[1])
+
+    def extend_potentials(self, f: Array, g: Array) -> tuple[Array, Array]:
+        """In the gauge tr(FA) = tr(GB)."""
+        shift = (h.inner(f, self.states[0]) - h.inner(g, self.states[1])) / (2 * self.mass)
+        f, g = f - shift * h.eye(self.sizes[0], f), g + shift * h.eye(self.sizes[1], g)
+        return self.extend(f, self.bases[0]), self.extend(g, self.bases[1])
+
+    def marginal_error(self, marginals: tuple[Array, Array]) -> Array:
+        """In trace norm, relative to the mass."""
+        return sum(h.trace_norm(have - want) for have, want in zip(marginals, self.states, strict=True)) / self.mass
+
+    def objective(self, plan: Array, epsilon: float) -> Array:
+        value = h.inner(self.cost, plan)
+        if not epsilon:
+            return value
+        masses = self.xp.linalg.eigvalsh(plan)
+        return value + epsilon * self.xp.sum(masses * self.xp.where(masses > 0, log(masses) - 1, 0.0))
+
+    def dual(self, f: Array, g: Array, epsilon: float, exponents: Array | None = None) -> Array:
+        """The dual objective after the best feasible shift of F by a multiple of the identity.
+
+        `exponents` are the eigenvalues of F⊗I + I⊗G − C, if they are known.
+        """
+        if exponents is None:
+            exponents = self.xp.linalg.eigvalsh(h.kron_sum(f, g) - self.cost)
+        excess = epsilon * (logsumexp(exponents / epsilon) - math.log(self.mass) + 1) if epsilon else exponents[-1]
+        return h.inner(f, self.states[0]) + h.inner(g, self.states[1]) - self.mass * excess
+
+    def rounded_objective(self, plan: Array, epsilon: float) -> float:
+        """The objective of an exact coupling close to `plan`."""
+        plan = h.apply(h.floored, plan)
+        found = []
+        for _ in range(_ROUNDING_PASSES):
+            found.append(float(self.objective(self._completed(plan), epsilon)))
+            for side in (0, 1):
+                plan = self.fitted(plan, side)[0]
+        return min(found)
+
+    def fitted(self, plan: Array, side: int) -> tuple[Array, Array]:
+        """`plan` with one marginal made exact by a congruence on that side's space, and the congruence."""
+        xp, weights = self.xp, (self.a, self.b)[side]
+        root = xp.sqrt(weights)
+        relative = h.partial_traces(plan, *self.sizes)[side] / root / root[:, None]
+        change = root[:, None] * h.apply(lambda values: h.floored(values) ** -0.5, relative) / root
+        other = h.eye(self.sizes[1 - side], plan)
+        whole = h.kron(other, change) if side else h.kron(change, other)
+        return h.hermitian(whole @ plan @ h.adjoint(whole)), change
+
+    def _completed(self, plan: Array) -> Array:
+        """Scaled down until neither marginal is exceeded, with what is then missing sent as a product."""
+        xp, marginals = self.xp, h.partial_traces(plan, *self.sizes)
+        roots = xp.sqrt(self.a), xp.sqrt(self.b)
+        excess = max(
+            float(xp.linalg.eigvalsh(have / root / root[:, None])[-1]) for have, root in zip(marginals, roots, strict=True)
+        )
+        share = min(1.0, 1 / excess) * (1 - 1e-12)
+        unsent, unmet = (want - share * have for want, have in zip(self.states, marginals, strict=True))
+        return share * plan + h.kron(unsent, unmet) / max(float(h.trace(unsent)), 1e-12 * self.mass)

@@ -1,0 +1,54 @@
+"""The entropic plan exp((F⊗I + I⊗G − C) / ε) of two potentials, and the derivatives of the dual there."""
+
+from __future__ import annotations
+
+import math
+
+from otframe.backends import Array
+from otframe.backends import hermitian as h
+from otframe.backends.arrays import exp, logsumexp
+from otframe.problems.quantum_supports import OnSupports
+from otframe.solvers.quantum.normal_equations import sandwich
+
+
+class GibbsState:
+    """F is shifted by a multiple of the identity so that the plan has the right trace and cannot overflow."""
+
+    def __init__(self, reduced: OnSupports, f: Array, g: Array, epsilon: float) -> None:
+        self._reduced, self._epsilon = reduced, epsilon
+        exponents, self._vectors = reduced.xp.linalg.eigh(h.kron_sum(f, g) - reduced.cost)
+        shift = logsumexp(exponents / epsilon) - math.log(reduced.mass)
+        self._logs = exponents / epsilon - shift
+        self.potentials = f - epsilon * shift * h.eye(f.shape[0], f), g
+        self.objective = reduced.dual(f, g, epsilon, exponents)
+        self.plan = self._power(1.0)
+        self.marginals = h.partial_traces(self.plan, *reduced.sizes)
+
+    def _power(self, exponent: float) -> Array:
+        xp, logs = self._reduced.xp, exponent * self._logs
+        return h.compose(xp.where(logs > xp.max(logs) - 80, exp(logs), 0.0), self._vectors)  # no subnormals
+
+    def moved(self, side: int, change: Array) -> GibbsState:
+        f, g = self.potentials
+        return GibbsState(self._reduced, *((f, g + change) if side else (f + change, g)), self._epsilon)
+
+    def scaling_step(self, side: int) -> Array:
+        """ε (log wanted − log marginal): Sinkhorn's update where matrices commute, and an ascent always."""
+        reduced = self._reduced
+        wanted = h.eye(reduced.sizes[side], self.plan) * reduced.xp.log((reduced.a, reduced.b)[side])
+        return self._epsilon * (wanted - h.apply(lambda v: reduced.xp.log(h.floored(v)), self.marginals[side]))
+
+    def hessian(self) -> Array:
+        """Of the trace of the plan in (F, G) / ε, to about 0.1%.
+
+        It is ∫₀¹ T^s · T^(1−s) ds, taken by the trapezoid rule in logit(s). The exact formula would need an
+        array of (nm)² (n² + m²) numbers.
+        """
+        reach = math.log(1 + float(self._logs[-1] - self._logs[0])) + 3
+        total, used = 0.0, 0.0
+        for node in range(math.ceil(reach) + 1):
+            s = 1 / (1 + math.exp(node + 0.5))
+            weight = 2 * s * (1 - s) if node < reach else 1 - used
+            used += weight
+            total = total + weight * sandwich(self._power(s), self._power(1 - s), *self._reduced.sizes)
+        return total
