@@ -6,10 +6,11 @@ import math
 
 from otframe.backends import Array, Place, adapter_of, namespace
 from otframe.backends import hermitian as h
-from otframe.backends.arrays import log, logsumexp, total
+from otframe.backends.arrays import log, logsumexp, precision, total
 from otframe.measures.density_matrix import DensityMatrix
 
-_ROUNDING_PASSES = 3
+_ROUNDING_PASSES = 20
+
 
 
 class OnSupports:
@@ -30,6 +31,7 @@ class OnSupports:
         self._dtype = xp.result_type(left, right, cost)
         self.mass = (total(a) + total(b)) / 2
         self.a, self.b = a * (self.mass / total(a)), b * (self.mass / total(b))
+        self._slack = 1e3 * precision(a)
         self.sizes = a.shape[0], b.shape[0]
         self.bases = xp.astype(left, self._dtype), xp.astype(right, self._dtype)
         self._basis = h.kron(*self.bases)
@@ -79,30 +81,36 @@ class OnSupports:
     def rounded_objective(self, plan: Array, epsilon: float) -> float:
         """The objective of an exact coupling close to `plan`."""
         plan = h.apply(h.floored, plan)
-        found = []
-        for _ in range(_ROUNDING_PASSES):
-            found.append(float(self.objective(self._completed(plan), epsilon)))
-            for side in (0, 1):
-                plan = self.fitted(plan, side)[0]
-        return min(found)
+        plan = plan * (self.mass / float(h.trace(plan)))
+        best, excess = plan, self._excess(plan)
+        for side in (0, 1) * _ROUNDING_PASSES:
+            if excess <= 1 + self._slack:
+                break
+            plan = self._fitted(plan, side)
+            best, excess = min((best, excess), (plan, self._excess(plan)), key=lambda pair: pair[1])
+        # Scale it down until neither marginal is exceeded, and send what is then missing as a product.
+        best = best * ((1 - self._slack) / excess)
+        unsent, unmet = (
+            want - have for want, have in zip(self.states, h.partial_traces(best, *self.sizes), strict=True)
+        )
+        return float(self.objective(best + h.kron(unsent, unmet) / float(h.trace(unsent)), epsilon))
 
-    def fitted(self, plan: Array, side: int) -> tuple[Array, Array]:
-        """`plan` with one marginal made exact by a congruence on that side's space, and the congruence."""
-        xp, weights = self.xp, (self.a, self.b)[side]
-        root = xp.sqrt(weights)
-        relative = h.partial_traces(plan, *self.sizes)[side] / root / root[:, None]
-        change = root[:, None] * h.apply(lambda values: h.floored(values) ** -0.5, relative) / root
+    def _relative_marginal(self, plan: Array, side: int) -> Array:
+        root = self.xp.sqrt((self.a, self.b)[side])
+        return h.partial_traces(plan, *self.sizes)[side] / root / root[:, None]
+
+    def _excess(self, plan: Array) -> float:
+        """The least t for which both marginals are at most t times their states."""
+        return max(float(self.xp.linalg.eigvalsh(self._relative_marginal(plan, side))[-1]) for side in (0, 1))
+
+    def _fitted(self, plan: Array, side: int) -> Array:
+        """`plan` with one marginal made exact by a congruence on that side's space.
+
+        The congruence is triangular, so that errors in the light directions do not disturb the heavy ones.
+        """
+        xp, root = self.xp, self.xp.sqrt((self.a, self.b)[side])
+        relative = h.apply(lambda values: abs(values) + self._slack, self._relative_marginal(plan, side))
+        change = root[:, None] * xp.flip(xp.linalg.inv(xp.linalg.cholesky(xp.flip(relative)))) / root
         other = h.eye(self.sizes[1 - side], plan)
         whole = h.kron(other, change) if side else h.kron(change, other)
-        return h.hermitian(whole @ plan @ h.adjoint(whole)), change
-
-    def _completed(self, plan: Array) -> Array:
-        """Scaled down until neither marginal is exceeded, with what is then missing sent as a product."""
-        xp, marginals = self.xp, h.partial_traces(plan, *self.sizes)
-        roots = xp.sqrt(self.a), xp.sqrt(self.b)
-        excess = max(
-            float(xp.linalg.eigvalsh(have / root / root[:, None])[-1]) for have, root in zip(marginals, roots, strict=True)
-        )
-        share = min(1.0, 1 / excess) * (1 - 1e-12)
-        unsent, unmet = (want - share * have for want, have in zip(self.states, marginals, strict=True))
-        return share * plan + h.kron(unsent, unmet) / max(float(h.trace(unsent)), 1e-12 * self.mass)
+        return h.hermitian(whole @ plan @ h.adjoint(whole))

@@ -16,7 +16,7 @@ from otframe.solvers.quantum.normal_equations import System, sandwich
 from otframe.solvers.registry import register
 
 _GAP = 1e-11  # relative to the spread of the cost's eigenvalues
-_PATIENCE = 4
+_NEAR, _PATIENCE, _MAX_ITER = 1e-4, 4, 200
 
 
 @register
@@ -44,7 +44,7 @@ class QuantumInteriorPoint(Solver[Quantum]):
                 run.stall()
             return Step(path.error, done=stuck or path.error <= min(run.tol, _GAP))
 
-        run.iterate(step)
+        run.iterate(step, default_max_iter=_MAX_ITER)
         return problem._result(reduced, *path.best)
 
 
@@ -88,10 +88,10 @@ class _CentralPath:
         self._missing = [want - have for want, have in zip(reduced.states, marginals, strict=True)]
         gap = reduced.xp.sum(self._levels**2) / (self._scale * reduced.mass)
         error = float(gap + reduced.marginal_error(marginals))
-        self.steps_since_best += 1
+        # Far from the end, the gap may rise while the marginals are being restored.
+        self.steps_since_best = 0 if error < 0.9 * self.error or self.error > _NEAR else self.steps_since_best + 1
         if error < self.error:
-            self.best, self.steps_since_best = (plan, self._f, self._g), 0 if error < 0.99 * self.error else self.steps_since_best
-            self.error = error
+            self.best, self.error = (plan, self._f, self._g), error
 
     def advance(self) -> None:
         xp, levels, frame = self._reduced.xp, self._levels, self._frame
