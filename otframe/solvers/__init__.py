@@ -4,7 +4,7 @@ from otframe.solvers.assignment import *
 from otframe.solvers.barycenter import *
 from otframe.solvers.closed_form import *
 from otframe.solvers.dynamic import *
-from otframe.solvers.entropic.sinkhorn import Sinkhorn
+from otframe.solvers.entropic import *
 from otframe.solvers.exact.network_simplex import NetworkSimplex
 from otframe.solvers.gromov import *
 from otframe.solvers.multimarginal import *
