@@ -9,7 +9,9 @@ from benchmarks.harness import Runners, race, trial
 def random_problem(n, seed):
     """Two complex states of full rank, and a Hermitian cost."""
     random = np.random.default_rng(seed)
-    first, second, cost = (random.normal(size=(k, k)) + 1j * random.normal(size=(k, k)) for k in (n, n, n * n))
+    first, second, cost = (
+        random.normal(size=(k, k)) + 1j * random.normal(size=(k, k)) for k in (n, n, n * n)
+    )
     states = [root @ root.conj().T / np.vdot(root, root).real for root in (first, second)]
     return *states, (cost + cost.conj().T) / 2
 
@@ -24,12 +26,16 @@ def quantum(seed, put):
     def scs():
         plan = cp.Variable((64, 64), hermitian=True)
         marginals = [cp.partial_trace(plan, (8, 8), 1) == source, cp.partial_trace(plan, (8, 8), 0) == target]
-        return cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ plan))), [plan >> 0, *marginals]).solve("SCS", eps=1e-7)
+        return cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ plan))), [plan >> 0, *marginals]).solve(
+            "SCS", eps=1e-7
+        )
 
     return Runners(
         lambda: otf.solve(otf.Quantum(*sent)),
         scs,
-        lambda solution, value: solution.certificate().gap < 1e-7 and abs(float(solution.value) - value) < 1e-4,
+        lambda solution, value: (
+            solution.certificate().gap < 1e-7 and abs(float(solution.value) - value) < 1e-4
+        ),
     )
 
 

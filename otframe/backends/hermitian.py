@@ -54,7 +54,9 @@ def apply(function: Callable[[Array], Array], matrix: Array) -> Array:
 def floored(values: Array) -> Array:
     """Eigenvalues of a positive matrix, raised to the level below which they are rounding noise."""
     xp = namespace(values)
-    return xp.maximum(values, xp.max(values) * precision(values) ** 1.25 + xp.finfo(values.dtype).smallest_normal)
+    return xp.maximum(
+        values, xp.max(values) * precision(values) ** 1.25 + xp.finfo(values.dtype).smallest_normal
+    )
 
 
 def trace_norm(matrix: Array) -> Array:
@@ -82,7 +84,9 @@ def partial_traces(operator: Array, n: int, m: int) -> tuple[Array, Array]:
     """What is left on the first space, n×n, and on the second, m×m."""
     xp = namespace(operator)
     blocks = xp.reshape(operator, (n, m, n, m))
-    first, second = (xp.linalg.diagonal(xp.permute_dims(blocks, axes)) for axes in ((0, 2, 1, 3), (1, 3, 0, 2)))
+    first, second = (
+        xp.linalg.diagonal(xp.permute_dims(blocks, axes)) for axes in ((0, 2, 1, 3), (1, 3, 0, 2))
+    )
     return xp.sum(first, axis=-1), xp.sum(second, axis=-1)
 
 

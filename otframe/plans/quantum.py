@@ -34,7 +34,9 @@ class QuantumPlan(Immutable):
     def __matmul__(self, vectors: Any) -> Array:
         vectors = Place.of(self._matrix).receive(as_floats(vectors, "The plan's operand", allow_complex=True))
         if vectors.ndim not in (1, 2) or vectors.shape[0] != self.shape[1]:
-            raise InputError(f"This plan applies to arrays with {self.shape[1]} rows, not {tuple(vectors.shape)}.")
+            raise InputError(
+                f"This plan applies to arrays with {self.shape[1]} rows, not {tuple(vectors.shape)}."
+            )
         xp = namespace(vectors)
         dtype = xp.result_type(self._matrix, vectors)
         return xp.astype(self._matrix, dtype) @ xp.astype(vectors, dtype)

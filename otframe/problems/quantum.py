@@ -51,7 +51,9 @@ class Quantum(Problem):
         size = 16 * (24 * (n * m) ** 2 + 6 * (n * n + m * m) ** 2)
         require_fits(f"Transport between {n}×{n} and {m}×{m} states", size, "Project them on smaller spaces.")
         if cost is None and n != m:
-            raise InputError(f"The states are {n}×{n} and {m}×{m}. The default cost needs one size: give a cost.")
+            raise InputError(
+                f"The states are {n}×{n} and {m}×{m}. The default cost needs one size: give a cost."
+            )
         given = [] if cost is None else [h.as_hermitian(cost, "cost")]
         place = common_place([source.matrix, target.matrix, *given])
         cost = place.receive(given[0] if given else self.antisymmetric_cost(n))
@@ -87,7 +89,9 @@ class Quantum(Problem):
     def _result(self, reduced: OnSupports, plan: Array, f: Array, g: Array, **extras: Any) -> Result:
         """What a solver found on the supports, in the problem's own spaces."""
         dimensions = len(self.source), len(self.target)
-        return Result(QuantumPlan(reduced.extend(plan), dimensions), reduced.extend_potentials(f, g), **extras)
+        return Result(
+            QuantumPlan(reduced.extend(plan), dimensions), reduced.extend_potentials(f, g), **extras
+        )
 
     def evaluate(self, result: Result) -> QuantumSolution:
         reduced, surrogate = self._on_supports(), result.extras.get("surrogate", False)
@@ -97,7 +101,9 @@ class Quantum(Problem):
         else:
             value = reduced.objective(plan, self.epsilon)
         residual = float(reduced.marginal_error(h.partial_traces(plan, *reduced.sizes)))
-        solution = QuantumSolution(self, Place.of(self.cost).receive(value), result.plan, result.potentials, residual)
+        solution = QuantumSolution(
+            self, Place.of(self.cost).receive(value), result.plan, result.potentials, residual
+        )
         solution.surrogate = surrogate
         return solution
 

@@ -12,7 +12,6 @@ from otframe.measures.density_matrix import DensityMatrix
 _ROUNDING_PASSES = 20
 
 
-
 class OnSupports:
     """Every coupling lives on the product of the two supports, so nothing is lost. All arrays are constants.
 
@@ -59,7 +58,10 @@ class OnSupports:
 
     def marginal_error(self, marginals: tuple[Array, Array]) -> Array:
         """In trace norm, relative to the mass."""
-        return sum(h.trace_norm(have - want) for have, want in zip(marginals, self.states, strict=True)) / self.mass
+        return (
+            sum(h.trace_norm(have - want) for have, want in zip(marginals, self.states, strict=True))
+            / self.mass
+        )
 
     def objective(self, plan: Array, epsilon: float) -> Array:
         value = h.inner(self.cost, plan)
@@ -75,7 +77,9 @@ class OnSupports:
         """
         if exponents is None:
             exponents = self.xp.linalg.eigvalsh(h.kron_sum(f, g) - self.cost)
-        excess = epsilon * (logsumexp(exponents / epsilon) - math.log(self.mass) + 1) if epsilon else exponents[-1]
+        excess = (
+            epsilon * (logsumexp(exponents / epsilon) - math.log(self.mass) + 1) if epsilon else exponents[-1]
+        )
         return h.inner(f, self.states[0]) + h.inner(g, self.states[1]) - self.mass * excess
 
     def rounded_objective(self, plan: Array, epsilon: float) -> float:

@@ -48,13 +48,23 @@ def test_results_come_back_to_the_inputs(on, work, dtype, epsilon):
     problem = otf.Balanced(x, on(Y, dtype), epsilon=epsilon)
     solution = otf.solve(problem, backend=work)
     assert solution.problem is problem
-    results = solution.value, solution.transport_cost, *solution.potentials, solution.plan.dense(), solution.map(X)
+    results = (
+        solution.value,
+        solution.transport_cost,
+        *solution.potentials,
+        solution.plan.dense(),
+        solution.map(X),
+    )
     assert {Place.of(result) == Place.of(x) for result in results} == {True}
-    assert float(solution.value) == pytest.approx(otf.solve(otf.Balanced(X, Y, epsilon=epsilon)).value, rel=1e-4)
+    assert float(solution.value) == pytest.approx(
+        otf.solve(otf.Balanced(X, Y, epsilon=epsilon)).value, rel=1e-4
+    )
 
 
 def test_to_moves_the_data_for_good():
-    problem = otf.Balanced(X, Y, otf.costs.Mahalanobis(np.eye(2))).to(otf.Backend("torch", dtype=torch.float32))
+    problem = otf.Balanced(X, Y, otf.costs.Mahalanobis(np.eye(2))).to(
+        otf.Backend("torch", dtype=torch.float32)
+    )
     assert otf.solve(problem).value.dtype == problem.cost.A.dtype == torch.float32
 
 

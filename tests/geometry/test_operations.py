@@ -60,7 +60,9 @@ def check_operations(geometry, matrix, on, dtype="float64"):
     close(geometry.best(sent[1], 3)[0], np.sort(matrix - g, axis=1)[:, :3])
     i, j = random.integers(n, size=9), random.integers(m, size=9)
     close(geometry.entries(on(i, "int64"), on(j, "int64")), matrix[i, j])
-    close(geometry.subset(on(i, "int64"), on(j, "int64")).block(slice(None), slice(None)), matrix[np.ix_(i, j)])
+    close(
+        geometry.subset(on(i, "int64"), on(j, "int64")).block(slice(None), slice(None)), matrix[np.ix_(i, j)]
+    )
 
 
 @pytest.mark.parametrize("name", COSTS)

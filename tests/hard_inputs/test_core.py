@@ -67,7 +67,9 @@ def test_root(atoms):
 
 @both_epsilons
 def test_rounded_masses(atoms, epsilon):
-    solution = solved(atoms([0, 1, 2], [1 / 3] * 3, "float32"), atoms([1, 2, 3], [1 / 3] * 3), epsilon=epsilon)
+    solution = solved(
+        atoms([0, 1, 2], [1 / 3] * 3, "float32"), atoms([1, 2, 3], [1 / 3] * 3), epsilon=epsilon
+    )
     assert float(solution.transport_cost) == pytest.approx(1, abs=1e-4 if epsilon else 1e-6)
     assert solution.certificate().gap < 1e-4
 
@@ -122,7 +124,9 @@ def test_strided_and_read_only_arrays(backend, epsilon):
 @pytest.mark.parametrize("epsilon", [0, 0.02])
 def test_huge_costs(on, huge, dtype, epsilon):
     thirds = on([1 / 3] * 3, dtype)
-    solution = solved(thirds, thirds, on([[2, 1, huge], [1, 2, huge], [huge, huge, 3]], dtype), epsilon=epsilon)
+    solution = solved(
+        thirds, thirds, on([[2, 1, huge], [1, 2, huge], [huge, huge, 3]], dtype), epsilon=epsilon
+    )
     assert float(solution.transport_cost) == pytest.approx(5 / 3, rel=1e-4)
     assert solution.certificate().gap < 1e-3
 
@@ -182,8 +186,13 @@ def test_more_pairs_than_32_bits_count():
     assert not problem.geometry.stored
     zero = np.zeros(len(x), np.float32)
     plan = otf.plans.GibbsPlan(problem.geometry, *problem.marginals, zero, zero, 1.0)
-    for request in (plan.dense, plan.sparse):
-        assert peak_bytes(lambda request=request: pytest.raises(otf.TooLargeError, request)) < 2e7
+
+    def refused():
+        for request in (plan.dense, plan.sparse):
+            with pytest.raises(otf.TooLargeError):
+                request()
+
+    assert peak_bytes(refused) < 2e7
     last = np.array([len(x) - 1])
     assert problem.geometry.entries(last, last) == 0
 

@@ -20,7 +20,10 @@ def test_the_certificate_brackets_whatever_a_solver_returns(n, m, seed, epsilon,
     if forbid and a[0] + b[0] < 2.5:
         costs[0, 0] = np.inf
     optimum = textbook_sinkhorn(a, b, costs, epsilon)[0] if epsilon else highs_value(a, b, costs)
-    plan, potentials = DensePlan(random.random((n, m)) * np.isfinite(costs)), (random.random(n), random.random(m))
+    plan, potentials = (
+        DensePlan(random.random((n, m)) * np.isfinite(costs)),
+        (random.random(n), random.random(m)),
+    )
     problem = otf.Balanced(a, b, costs, epsilon=epsilon)
     bounds = problem.certify(problem.evaluate(otf.Result(plan, potentials)))
     assert -np.inf < bounds.lower - 1e-9 <= optimum <= bounds.upper + 1e-9 < np.inf
@@ -129,4 +132,6 @@ def test_solutions_pickle_and_print(on, epsilon):
     solution = otf.solve(otf.Balanced(x, y, otf.costs.Mahalanobis(np.eye(2)), epsilon=epsilon))
     copy = pickle.loads(pickle.dumps(solution))
     assert copy.certificate() == solution.certificate()
-    assert all(word in repr(copy) for word in (f"{float(solution.value):.8g}", "converged", solution.solver, "4×5"))
+    assert all(
+        word in repr(copy) for word in (f"{float(solution.value):.8g}", "converged", solution.solver, "4×5")
+    )

@@ -20,7 +20,9 @@ def value(*arguments, backend=None, **options):
 
 
 @pytest.mark.parametrize(
-    "cost", [None, otf.costs.Euclidean(), otf.costs.Power(3, norm=1), otf.costs.Cosine(), otf.costs.Sphere()], ids=repr
+    "cost",
+    [None, otf.costs.Euclidean(), otf.costs.Power(3, norm=1), otf.costs.Cosine(), otf.costs.Sphere()],
+    ids=repr,
 )
 def test_points_and_weights(epsilon, cost):
     def loss(x, a, y, b):
@@ -49,7 +51,12 @@ class Weighted(otf.Cost):
 @pytest.mark.parametrize("work", [None, "numpy"])
 @pytest.mark.parametrize(
     "make_cost",
-    [otf.costs.Mahalanobis, otf.costs.Bilinear, Weighted, lambda A: lambda u, v: torch.cos((u @ A) * v).sum(-1)],
+    [
+        otf.costs.Mahalanobis,
+        otf.costs.Bilinear,
+        Weighted,
+        lambda A: lambda u, v: torch.cos((u @ A) * v).sum(-1),
+    ],
     ids=["mahalanobis", "bilinear", "subclass", "closure"],
 )
 def test_cost_parameters(epsilon, make_cost, work, monkeypatch):
@@ -58,7 +65,9 @@ def test_cost_parameters(epsilon, make_cost, work, monkeypatch):
     parameter = torch.tensor([[2, 0.3], [0.1, 1]], dtype=torch.float64, requires_grad=True)
 
     def loss(A):
-        return value(x, y, geometry=PointCloud(x, y, make_cost(A), memory_budget=0), epsilon=epsilon, backend=work)
+        return value(
+            x, y, geometry=PointCloud(x, y, make_cost(A), memory_budget=0), epsilon=epsilon, backend=work
+        )
 
     assert torch.autograd.gradcheck(loss, [parameter], fast_mode=True)
 
@@ -71,7 +80,9 @@ def test_a_declared_problem_follows_an_optimisers_steps(epsilon):
         optimiser.zero_grad()
         otf.solve(problem).value.backward()
         optimiser.step()
-    assert otf.solve(problem).value.item() == pytest.approx(value(x.detach(), y.detach(), epsilon=epsilon).item())
+    assert otf.solve(problem).value.item() == pytest.approx(
+        value(x.detach(), y.detach(), epsilon=epsilon).item()
+    )
 
 
 def test_second_derivatives_raise(epsilon):

@@ -34,9 +34,13 @@ def starting_potentials(reduced: OnSupports, run: Run) -> tuple[Array, Array]:
         return 0 * reduced.states[0], 0 * reduced.states[1]
     found = [tuple(potential.shape) for potential in run.init.potentials or ()]
     if found != [(basis.shape[0],) * 2 for basis in reduced.bases]:
-        raise InputError(f"init has potentials of shapes {found}, which do not fit these states. Leave out init.")
+        raise InputError(
+            f"init has potentials of shapes {found}, which do not fit these states. Leave out init."
+        )
     potentials = run.init.potentials
-    return reduced.restrict_potentials(potentials if h.is_complex(reduced.cost) else tuple(map(h.real, potentials)))
+    return reduced.restrict_potentials(
+        potentials if h.is_complex(reduced.cost) else tuple(map(h.real, potentials))
+    )
 
 
 @register

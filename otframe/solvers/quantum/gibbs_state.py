@@ -36,7 +36,9 @@ class GibbsState:
         """ε (log wanted − log marginal): Sinkhorn's update where matrices commute, and an ascent always."""
         reduced = self._reduced
         wanted = h.eye(reduced.sizes[side], self.plan) * reduced.xp.log((reduced.a, reduced.b)[side])
-        return self._epsilon * (wanted - h.apply(lambda v: reduced.xp.log(h.floored(v)), self.marginals[side]))
+        return self._epsilon * (
+            wanted - h.apply(lambda v: reduced.xp.log(h.floored(v)), self.marginals[side])
+        )
 
     def hessian(self) -> Array:
         """Of the trace of the plan in (F, G) / ε, to about 0.1%.

@@ -89,7 +89,9 @@ class _CentralPath:
         gap = reduced.xp.sum(self._levels**2) / (self._scale * reduced.mass)
         error = float(gap + reduced.marginal_error(marginals))
         # Far from the end, the gap may rise while the marginals are being restored.
-        self.steps_since_best = 0 if error < 0.9 * self.error or self.error > _NEAR else self.steps_since_best + 1
+        self.steps_since_best = (
+            0 if error < 0.9 * self.error or self.error > _NEAR else self.steps_since_best + 1
+        )
         if error < self.error:
             self.best, self.error = (plan, self._f, self._g), error
 
@@ -101,7 +103,11 @@ class _CentralPath:
         predictor = self._direction(system, -diagonal)
         length = min(1.0, self._room(predictor))
         level = float(xp.mean(levels**2)) * max((1 - length) ** 3, 1e-4)
-        wanted = level * h.eye(levels.shape[0], frame) - diagonal**2 - h.hermitian(predictor.plan @ predictor.slack)
+        wanted = (
+            level * h.eye(levels.shape[0], frame)
+            - diagonal**2
+            - h.hermitian(predictor.plan @ predictor.slack)
+        )
         corrector = self._direction(system, 2 * wanted / (levels + levels[:, None]))
         length = min(1.0, (0.9 + 0.09 * length) * self._room(corrector))
         self._f, self._g = self._f + length * corrector.f, self._g + length * corrector.g
@@ -116,7 +122,9 @@ class _CentralPath:
         f, g, slack = 0.0, 0.0, 0.0
         for _ in range(2):  # the second pass refines the first, whose system is ill-conditioned near the end
             sent = h.partial_traces(frame @ (both - slack) @ h.adjoint(frame), *sizes)
-            first, second = system.solve(*(want - have for want, have in zip(self._missing, sent, strict=True)))
+            first, second = system.solve(
+                *(want - have for want, have in zip(self._missing, sent, strict=True))
+            )
             f, g = f + first, g + second
             slack = slack - h.hermitian(h.adjoint(frame) @ h.kron_sum(first, second) @ frame)
         return _Direction(f, g, both - slack, slack)

@@ -28,11 +28,15 @@ def sandwich(left: Array, right: Array, n: int, m: int) -> Array:
         second = xp.reshape(xp.permute_dims(right, (3 - out, 1 - into, 2 + out, into)), (-1, rows * columns))
         product = xp.reshape(first @ second, (rows, columns, rows, columns))
         mirrored = xp.permute_dims(product, (2, 0, 3, 1))
-        both = xp.permute_dims(product, (0, 2, 1, 3)) + (xp.conj(mirrored) if h.is_complex(left) else mirrored)
+        both = xp.permute_dims(product, (0, 2, 1, 3)) + (
+            xp.conj(mirrored) if h.is_complex(left) else mirrored
+        )
         return xp.reshape(both, (rows * rows, columns * columns)) / 2
 
     across = block(0, 1)
-    return xp.concat([xp.concat([block(0, 0), across], axis=1), xp.concat([h.adjoint(across), block(1, 1)], axis=1)])
+    return xp.concat(
+        [xp.concat([block(0, 0), across], axis=1), xp.concat([h.adjoint(across), block(1, 1)], axis=1)]
+    )
 
 
 class System:

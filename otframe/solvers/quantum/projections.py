@@ -33,7 +33,9 @@ class QuantumBregman(EntropicQuantumSolver):
             nonlocal state
             for side in (0, 1):
                 state = _project(reduced, state, side, problem.epsilon, run.tol / 100)
-            return float(reduced.marginal_error(state.marginals)) * 1.01  # rounding the result must not pass tol
+            return (
+                float(reduced.marginal_error(state.marginals)) * 1.01
+            )  # rounding the result must not pass tol
 
         run.iterate(step, default_max_iter=_MAX_ITER, patience=_PATIENCE)
         return problem._result(reduced, state.plan, *state.potentials)
@@ -50,7 +52,9 @@ def _project(reduced: OnSupports, state: GibbsState, side: int, epsilon: float, 
             break
         hessian = state.hessian()[own, own]
         hessian = hessian + precision(missing) * reduced.mass * h.eye(size**2, hessian)
-        change = h.hermitian(epsilon * xp.reshape(xp.linalg.solve(hessian, xp.reshape(missing, (-1, 1))), missing.shape))
+        change = h.hermitian(
+            epsilon * xp.reshape(xp.linalg.solve(hessian, xp.reshape(missing, (-1, 1))), missing.shape)
+        )
         floor = float(state.objective) - 16 * precision(missing) * abs(float(state.objective))
         trials = (state.moved(side, change / 2**halvings) for halvings in range(_HALVINGS))
         state = next((trial for trial in trials if float(trial.objective) >= floor), state)
@@ -79,14 +83,19 @@ class Gurvits(EntropicQuantumSolver):
         def step() -> Step:
             count = run.stride
             for side in (0, 1) * count:
-                others = [h.eye(size, kernel) if own == side else scalings[own] for own, size in enumerate(reduced.sizes)]
+                others = [
+                    h.eye(size, kernel) if own == side else scalings[own]
+                    for own, size in enumerate(reduced.sizes)
+                ]
                 marginal = h.partial_traces(scaled(*others), *reduced.sizes)[side]
                 scalings[side] = _congruence(marginal, (reduced.a, reduced.b)[side])
             error = reduced.marginal_error(h.partial_traces(scaled(*scalings), *reduced.sizes))
             return Step(float(error) * 1.01, count)
 
         run.iterate(step, default_max_iter=_MAX_ITER, patience=_PATIENCE)
-        f, g = (h.apply(lambda v: 2 * epsilon * reduced.xp.log(h.floored(v)), scaling) for scaling in scalings)
+        f, g = (
+            h.apply(lambda v: 2 * epsilon * reduced.xp.log(h.floored(v)), scaling) for scaling in scalings
+        )
         f = f + costs[0] * h.eye(reduced.sizes[0], f)
         return problem._result(reduced, scaled(*scalings), f, g, surrogate=True)
 

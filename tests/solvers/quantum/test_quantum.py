@@ -53,7 +53,9 @@ def test_entropic_meets_the_optimality_conditions(on, solver):
     assert np.allclose(np.einsum("ijkj->ik", plan.reshape(2, 3, 2, 3)), A)
     assert np.allclose(np.einsum("ijil->jl", plan.reshape(2, 3, 2, 3)), B)
     assert float(solution.transport_cost) == pytest.approx(np.trace(C @ plan).real)
-    assert float(solution.value) == pytest.approx(np.trace(C @ plan + 1.5 * plan @ (logm(plan) - np.eye(6))).real)
+    assert float(solution.value) == pytest.approx(
+        np.trace(C @ plan + 1.5 * plan @ (logm(plan) - np.eye(6))).real
+    )
 
 
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 4), st.integers(0, 99), st.sampled_from([0, 6]))
@@ -90,7 +92,9 @@ def test_gurvits_says_that_it_solves_a_surrogate():
     true, surrogate = otf.solve(problem), otf.solve(problem, "gurvits")
     assert surrogate.surrogate and not true.surrogate and "surrogate" in repr(surrogate)
     assert surrogate.certificate().lower < true.value < surrogate.value - 1e-3
-    half = expm((np.kron(surrogate.potentials[0], np.eye(3)) + np.kron(np.eye(2), surrogate.potentials[1])) / 1.4)
+    half = expm(
+        (np.kron(surrogate.potentials[0], np.eye(3)) + np.kron(np.eye(2), surrogate.potentials[1])) / 1.4
+    )
     assert np.allclose(surrogate.plan.dense(), half @ expm(-C / 0.7) @ half)
     assert "only when named" in str(otf.explain(problem))
 
@@ -105,7 +109,9 @@ def test_warm_start():
 def test_gradients_also_of_singular_states(epsilon, rank):
     def value(root, cost):
         target = root @ root.mH
-        return otf.solve(otf.Quantum(A, target / target.trace(), cost + cost.mH, epsilon=epsilon), tol=1e-11).value
+        return otf.solve(
+            otf.Quantum(A, target / target.trace(), cost + cost.mH, epsilon=epsilon), tol=1e-11
+        ).value
 
     leaves = [torch.tensor(array, requires_grad=True) for array in (observable(3, 5)[:, :rank], C)]
     assert torch.autograd.gradcheck(value, leaves, eps=1e-4, atol=1e-4, fast_mode=True)
