@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from otframe.backends import Array, Place, from_host, namespace, to_host
-from otframe.backends.arrays import dot, precision
+from otframe.backends import Array, HostArray, Place, from_host, namespace, to_host
+from otframe.backends.arrays import dot, precision, take
 from otframe.backends.gradients import constant_work
 from otframe.geometry.base import ALL, Geometry
 from otframe.geometry.point_cloud import PointCloud
 
+_SAMPLE = 48
+
 
 def cost_spread(geometry: Geometry, epsilon: float) -> float:
     """The mean of a sample of costs, less what potentials explain and those too large to matter at this ε."""
-    like = geometry.like
-    if max(geometry.shape) > 48:
-        spaced = (np.linspace(0, size - 1, min(size, 48)).astype(np.int64) for size in geometry.shape)
-        geometry = geometry.subset(*(from_host(indices, like) for indices in spaced))
+    costs = _reduced_sample(geometry)
+    costs = costs[costs < 100 * epsilon / math.sqrt(precision(geometry.like))]
+    return float(costs.mean()) if costs.size else 0.0
+
+
+def _reduced_sample(geometry: Geometry) -> HostArray:
+    if (listed := geometry.listed()) is not None:  # a sample of a sparse matrix would be empty
+        costs = to_host(listed[2]).astype(np.float64)
+        return costs - costs.min(initial=math.inf)
+    if max(geometry.shape) > _SAMPLE:
+        spaced = (np.linspace(0, size - 1, min(size, _SAMPLE)).astype(np.int64) for size in geometry.shape)
+        geometry = geometry.subset(*(from_host(indices, geometry.like) for indices in spaced))
     costs = to_host(geometry.block(ALL, ALL)).astype(np.float64)
     for axis in (1, 0):
         costs = costs - np.fmin.reduce(costs, axis=axis, keepdims=True)
-    costs = costs[costs < 100 * epsilon / math.sqrt(precision(like))]
-    return float(costs.mean()) if costs.size else 0.0
+    return costs
 
 
 def cost_deviation(geometry: Geometry, a: Array, b: Array) -> float:
@@ -37,7 +48,7 @@ def cost_deviation(geometry: Geometry, a: Array, b: Array) -> float:
         if form is not None and form.terms == "squares" and form.power == 1:
             mean, variance = _squared_distance_moments(form.x, form.y, a, b)
         else:
-            mean, variance = _moments_by_strips(geometry.prepared(), a, b)
+            mean, variance = _moments(_weighted_costs(geometry.prepared(), a, b), xp)
     deviation = math.sqrt(max(variance, 0.0))
     return deviation if deviation > rounding * abs(mean) else 0.0
 
@@ -55,12 +66,17 @@ def _squared_distance_moments(x: Array, y: Array, a: Array, b: Array) -> tuple[f
     return float(mean), float(variance)
 
 
-def _moments_by_strips(geometry: Geometry, a: Array, b: Array) -> tuple[float, float]:
-    xp = namespace(a)
+def _weighted_costs(geometry: Geometry, a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
+    if (listed := geometry.listed()) is not None:
+        rows, columns, costs = listed
+        return iter([(costs, take(a, rows) * take(b, columns))])
+    return ((geometry.block(rows, ALL), a[rows, None] * b) for rows in geometry.strips())
+
+
+def _moments(parts: Iterator[tuple[Array, Array]], xp: Any) -> tuple[float, float]:
     summaries = []
-    for rows in geometry.strips():
-        costs = geometry.block(rows, ALL)
-        weights = xp.where(xp.isinf(costs), 0.0, a[rows, None] * b)
+    for costs, weights in parts:
+        weights = xp.where(xp.isinf(costs), 0.0, weights)
         costs, mass = xp.where(weights > 0, costs, 0.0), xp.sum(weights)
         mean = xp.sum(weights * costs) / xp.where(mass > 0, mass, 1.0)
         summaries.append(xp.stack([mass, mean, xp.sum(weights * (costs - mean) ** 2)]))

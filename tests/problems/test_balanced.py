@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import otframe as otf
@@ -135,3 +136,11 @@ def test_solutions_pickle_and_print(on, epsilon):
     assert all(
         word in repr(copy) for word in (f"{float(solution.value):.8g}", "converged", solution.solver, "4×5")
     )
+
+
+def test_relative_epsilon_of_sparse_costs():
+    matrix = sparse.random_array((6, 7), density=0.5, rng=0)
+    problem = otf.Balanced(
+        np.ones(6) / 6, np.ones(7) / 7, otf.geometry.SparseCost(matrix), epsilon=otf.Relative(2)
+    )
+    assert problem.epsilon == pytest.approx(2 * matrix.data.std())
