@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from otframe.problems.multimarginal import MultiMarginal
+
+__all__ = ["MultiMarginal"]

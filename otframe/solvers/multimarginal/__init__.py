@@ -1,3 +1,7 @@
-"""Solvers for more than two marginals."""
+"""Solvers of multi-marginal problems."""
 
-__all__: list[str] = []
+from otframe.solvers.multimarginal.exact import MultiMarginalLP
+from otframe.solvers.multimarginal.sinkhorn import MultiMarginalSinkhorn
+from otframe.solvers.multimarginal.tree import TreeGluing
+
+__all__ = ["MultiMarginalLP", "MultiMarginalSinkhorn", "TreeGluing"]

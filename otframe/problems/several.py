@@ -1,0 +1,70 @@
+"""What problems over a list of measures share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from otframe.backends import Array, Place, adapter_of, namespace
+from otframe.backends.arrays import precision, total
+from otframe.backends.gradients import detach, tracked_arrays
+from otframe.backends.inputs import common_place
+from otframe.backends.node import first_array
+from otframe.backends.registry import NUMPY, find_adapter
+from otframe.errors import InputError
+from otframe.geometry import Geometry
+from otframe.measures.measure import Measure, as_measure
+from otframe.plans import GibbsPlan, Plan
+from otframe.problems.bounds import mass_tolerance
+
+
+def as_list(measures: Any, least: int) -> list[Any]:
+    if find_adapter(measures) and measures.ndim:
+        measures = namespace(measures).unstack(measures)
+    if not isinstance(measures, Iterable):
+        raise InputError(f"measures must be a list of measures, not a {type(measures).__name__}.")
+    measures = list(measures)
+    if len(measures) < least:
+        raise InputError(f"measures must hold at least {least}, not {len(measures)}.")
+    return measures
+
+
+def as_measures(measures: Sequence[Any], *, histograms: bool) -> tuple[Measure, ...]:
+    """`histograms` says that a bare 1-D array holds weights."""
+    flat = "histogram" if histograms else None
+    return tuple(as_measure(measure, f"measures[{s}]", flat=flat) for s, measure in enumerate(measures))
+
+
+def meeting_place(data: Iterable[Any], parameters: Iterable[Any] = ()) -> Place:
+    """Where the data meet. A parameter can draw NumPy data into its library, but takes their precision."""
+    place = common_place(array for part in data if (array := first_array(part)) is not None)
+    for parameter in map(first_array, parameters):
+        if parameter is not None and place.adapter is NUMPY:
+            place = Place(adapter_of(parameter), parameter.device, place.dtype)
+    return place
+
+
+def require_one_mass(measures: Sequence[Measure], problem: str, way_out: str = "") -> None:
+    masses = [total(measure.weights) for measure in measures]
+    low, high = masses.index(min(masses)), masses.index(max(masses))
+    if masses[high] - masses[low] > mass_tolerance(precision(measures[0].weights)) * masses[high]:
+        raise InputError(
+            f"{problem} needs equal masses, but measures[{low}] has {masses[low]:.9g} and measures[{high}] has "
+            f"{masses[high]:.9g}. Call normalized() on each measure{way_out}."
+        )
+
+
+def evened_weights(measures: Sequence[Measure]) -> tuple[Array, ...]:
+    """The weights of each, scaled to the mean mass."""
+    masses = [total(measure.weights) for measure in measures]
+    mean = sum(masses) / len(masses)
+    return tuple(measure.weights * (mean / mass) for measure, mass in zip(measures, masses, strict=True))
+
+
+def fixed_plan_cost(plan: Plan, geometry: Geometry) -> Array:
+    """Has the gradient of ⟨C, P⟩ in the costs, with the plan held fixed."""
+    if not tracked_arrays(geometry):
+        return namespace(geometry.like).zeros((), dtype=geometry.like.dtype, device=geometry.like.device)
+    if isinstance(plan, GibbsPlan):
+        return geometry.kernel_cost(*detach(plan._exponents()), plan.epsilon, fixed_kernel=True)
+    return plan._cost(geometry)
