@@ -1,3 +1,4 @@
+from otframe.problems.barycenter import Barycenter
 from otframe.problems.multimarginal import MultiMarginal
 
-__all__ = ["MultiMarginal"]
+__all__ = ["Barycenter", "MultiMarginal"]

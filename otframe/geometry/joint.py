@@ -10,10 +10,9 @@ from typing import Any
 
 from otframe.backends import Array, Immutable, Place, adapter_of, namespace
 from otframe.backends.arrays import arange, full, masked_product, take
-from otframe.backends.inputs import as_floats
+from otframe.backends.inputs import as_floats, first_position
 from otframe.errors import GradientError, InputError, require_fits
 from otframe.geometry.base import ALL, Geometry
-from otframe.geometry.cost_matrix import require_costs
 
 _WORKING_COPIES = 6  # the costs, the plan, and the temporaries between them
 
@@ -39,6 +38,13 @@ class JointGeometry(Immutable, ABC):
 def require_tensor_fits(shape: tuple[int, ...], way_out: str) -> None:
     size = _WORKING_COPIES * 8 * math.prod(map(float, shape))
     require_fits(f"Working on a {spelled(shape)} tensor", size, way_out)
+
+
+def require_joint_costs(costs: Array, name: str) -> None:
+    costs = adapter_of(costs).detach(costs)
+    if not float(namespace(costs).min(costs)) > -math.inf:
+        where = first_position(~(costs > -math.inf))
+        raise InputError(f"{name}{where} is NaN or −inf. Use a number, or +inf to forbid it.")
 
 
 class StoredTensor(JointGeometry):
@@ -69,7 +75,7 @@ class PairTerms(JointGeometry):
         xp, costs = namespace(like), full(self.shape, 0.0, like)
         for (i, j), (factor, geometry) in self.terms.items():
             block = geometry.block(ALL, ALL)
-            require_costs(block, f"The cost of the pair {(i, j)} at ")
+            require_joint_costs(block, f"The cost of the pair {(i, j)} at ")
             sizes = tuple(size if axis in (i, j) else 1 for axis, size in enumerate(self.shape))
             costs = costs + xp.reshape(factor * (block if i < j else block.T), sizes)
         return costs
@@ -97,7 +103,7 @@ class PointFunction(JointGeometry):
 
         parts = [adapter.recompute(partial(part, start)) for start in range(0, size, step)]
         costs = xp.reshape(xp.concat(parts), self.shape)
-        require_costs(costs, "The cost between points ")
+        require_joint_costs(costs, "The cost between points ")
         return costs
 
     def _call(self, points: list[Array]) -> Array:

@@ -15,7 +15,6 @@ from otframe.costs.base import as_cost
 from otframe.costs.joint import JointCost
 from otframe.errors import InputError
 from otframe.geometry import Geometry
-from otframe.geometry.cost_matrix import require_costs
 from otframe.geometry.joint import (
     JointGeometry,
     PairTerms,
@@ -23,6 +22,7 @@ from otframe.geometry.joint import (
     StoredTensor,
     inner_product,
     outer_sum,
+    require_joint_costs,
 )
 from otframe.geometry.moments import cost_deviation
 from otframe.measures.measure import Measure, points_of
@@ -51,7 +51,7 @@ def declare_joint(given: list[Any], cost: Any) -> tuple[tuple[Measure, ...], Joi
         raise InputError(
             f"cost has shape {tuple(tensor.shape)}, but the measures have {shape} atoms. It needs one axis for each."
         )
-    require_costs(tensor, "cost")
+    require_joint_costs(tensor, "cost")
     return move((measures, StoredTensor(tensor)), meeting_place([*measures, tensor]))
 
 

@@ -30,7 +30,7 @@ from otframe.problems.report import Certificate
 from otframe.problems.several import (
     as_list,
     evened_weights,
-    fixed_plan_cost,
+    fixed_cost,
     require_one_mass,
 )
 
@@ -133,9 +133,7 @@ class MultiMarginal(Problem):
         """The Lagrangian, with the plan and the potentials held fixed: it has the gradient of the value."""
         plan = solution.plan
         if self._edges and isinstance(plan, TreePlan):
-            lagrangian = sum(
-                fixed_plan_cost(plan.plans[edge], own.geometry) for edge, own in self._edges.items()
-            )
+            lagrangian = sum(fixed_cost(plan.plans[edge], own.geometry) for edge, own in self._edges.items())
         else:
             lagrangian = plan._cost(self._geometry)
         shift = self.epsilon * (total(self.like) ** (len(self.measures) - 1) - 1)

@@ -7,7 +7,6 @@ from typing import Any
 
 from otframe.backends import Array, Place, adapter_of, namespace
 from otframe.backends.arrays import precision, total
-from otframe.backends.gradients import detach, tracked_arrays
 from otframe.backends.inputs import common_place
 from otframe.backends.node import first_array
 from otframe.backends.registry import NUMPY, find_adapter
@@ -15,6 +14,7 @@ from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.measures.measure import Measure, as_measure
 from otframe.plans import GibbsPlan, Plan
+from otframe.plans.derivatives import fixed_plan_cost
 from otframe.problems.bounds import mass_tolerance
 
 
@@ -61,10 +61,6 @@ def evened_weights(measures: Sequence[Measure]) -> tuple[Array, ...]:
     return tuple(measure.weights * (mean / mass) for measure, mass in zip(measures, masses, strict=True))
 
 
-def fixed_plan_cost(plan: Plan, geometry: Geometry) -> Array:
-    """Has the gradient of ⟨C, P⟩ in the costs, with the plan held fixed."""
-    if not tracked_arrays(geometry):
-        return namespace(geometry.like).zeros((), dtype=geometry.like.dtype, device=geometry.like.device)
-    if isinstance(plan, GibbsPlan):
-        return geometry.kernel_cost(*detach(plan._exponents()), plan.epsilon, fixed_kernel=True)
-    return plan._cost(geometry)
+def fixed_cost(plan: Plan, geometry: Geometry) -> Array:
+    """Something with the gradient of ⟨C, P⟩ in the costs alone."""
+    return fixed_plan_cost(plan, geometry) if isinstance(plan, GibbsPlan) else plan._cost(geometry)

@@ -1,0 +1,170 @@
+"""Barycenters whose plans may miss their marginals, at a price."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from otframe.backends import Array, namespace
+from otframe.backends.arrays import divide, dot, exp, log, logsumexp, total
+from otframe.backends.gradients import detach
+from otframe.divergences import Divergence
+from otframe.divergences.duals import BoxDual, Dual, KLDual, clip
+from otframe.errors import InputError
+from otframe.geometry.joint import inner_product
+from otframe.plans import GibbsPlan
+from otframe.problems.barycenter.base import Request
+from otframe.problems.barycenter.fixed import FixedBarycenter
+from otframe.problems.base import Result, Solution
+from otframe.problems.joint_bounds import finite
+from otframe.problems.report import Certificate
+
+_BISECTIONS = 56
+
+
+class PenalisedBarycenter(FixedBarycenter):
+    """Each input's term gains D₁(Pₛ1 | a) + D₂(Pₛᵀ1 | bₛ).
+
+    The multipliers (f, g) of the two marginals give P = exp((f + g − C) / ε − 1).
+
+    Attributes:
+        penalty: (D₁, D₂), with `None` for an exact marginal.
+    """
+
+    def _check(self, request: Request) -> None:
+        penalty = request.penalty
+        pair = tuple(penalty) if isinstance(penalty, list | tuple) else (penalty, penalty)
+        if (
+            len(pair) != 2
+            or not all(own is None or isinstance(own, Divergence) for own in pair)
+            or not any(pair)
+        ):
+            raise InputError(
+                f"penalty must be a divergence such as otframe.divergences.KL(1.0), or a pair with at most one None; "
+                f"got {penalty!r}."
+            )
+        if not self.epsilon or request.debiased:
+            raise InputError("A barycenter with a penalty needs epsilon > 0, and cannot be debiased.")
+        self.penalty = pair
+
+    @property
+    def _marginals(self) -> tuple[Array, ...]:
+        return tuple(measure.weights for measure in self._inputs)
+
+    def _duals(self) -> list[Dual]:
+        return [BoxDual() if own is None else own._dual(self.like) for own in self.penalty]
+
+    def _multipliers(self, plan: GibbsPlan) -> tuple[Array, Array]:
+        f, g = plan._exponents()
+        return f, g + self.epsilon
+
+    def _objective(self, plan: GibbsPlan, a: Array, b: Array) -> Array:
+        """With the target in place of an exact marginal, which makes the error one of second order."""
+        value = -self.epsilon * total(plan.marginals[0])
+        for penalty, potential, have, want in zip(
+            self.penalty, self._multipliers(plan), plan.marginals, (a, b), strict=True
+        ):
+            if penalty is None:
+                value = value + inner_product(want, potential)
+            else:
+                # Mass too small to hold in the reference counts as none.
+                have = namespace(have).where((want == 0) & (have < 1e-25 * total(have)), 0.0, have)
+                value = value + inner_product(have, potential) + penalty._total(have, want)
+        return value
+
+    def evaluate(self, result: Result) -> Solution:
+        a, duals, marginals = result.extras["weights"], self._duals(), self._marginals
+        errors = [
+            _distance_to_update(dual, potential, have, want, self.epsilon)
+            for plan, b in zip(result.plan, marginals, strict=True)
+            for dual, potential, have, want in zip(
+                duals, self._multipliers(plan), plan.marginals, (a, b), strict=True
+            )
+        ]
+        terms = [self._objective(plan, a, b) for plan, b in zip(result.plan, marginals, strict=True)]
+        residual = float(np.max(errors)) / max(map(total, (a, *marginals)))
+        return self._solution(
+            self.support._replace(weights=a), terms, result.plan, result.potentials, residual
+        )
+
+    def certify(self, solution: Any) -> Certificate:
+        xp, epsilon, (inner, outer) = namespace(self.like), self.epsilon, self._duals()
+        plans, a, marginals = self._among(solution.plan), solution.measure.weights, self._marginals
+        gs = [clip(self._multipliers(plan)[1], outer.floor) for plan in plans]
+        gs = [xp.where(b > 0, g, outer.floor) for g, b in zip(gs, marginals, strict=True)]
+        softmins = xp.stack(
+            [C.softmin(g - epsilon, epsilon) for C, g in zip(self._geometries, gs, strict=True)]
+        )
+        f, _ = consensus(inner, bounded(softmins, inner, epsilon), self._shares, epsilon)
+        gains = xp.stack([inner_product(b, outer.value(g)) for g, b in zip(gs, marginals, strict=True)])
+        lower = float(dot(self._shares, gains - epsilon * xp.sum(exp((f - softmins) / epsilon), axis=1)))
+        if self.penalty[0] is None:
+            a = xp.min(xp.stack([plan.marginals[0] for plan in plans]), axis=0)
+        values = xp.stack(
+            [self._feasible_objective(plan, a, b) for plan, b in zip(plans, marginals, strict=True)]
+        )
+        upper = float(dot(self._shares, values))
+        rounding = (
+            16 * solution._rounding * (abs(lower) + float(dot(self._shares, abs(gains))) + epsilon * total(a))
+        )
+        return Certificate(lower - rounding, upper + rounding)
+
+    def _feasible_objective(self, plan: GibbsPlan, a: Array, b: Array) -> Array:
+        xp = namespace(a)
+        if self.penalty[0] is None:
+            plan = plan._scaled(divide(a, plan.marginals[0]), xp.ones_like(b))
+        if self.penalty[1] is None:
+            plan = plan._scaled(xp.ones_like(a), divide(b, plan.marginals[1]))
+            if not total(abs(plan.marginals[1] - b)) <= 1e-9 * total(b):
+                return xp.sum(b) * math.inf
+        return self._objective(plan, a, b)
+
+    def _weight_terms(self, solution: Any, shares: list[float]) -> Array:
+        dual, terms = self._duals()[1], 0.0
+        for share, b, plan in zip(shares, self._marginals, self._among(solution.plan), strict=True):
+            # At an empty atom the slope may be infinite; the potential without its ε log b stands in.
+            g = namespace(b).where(detach(b) > 0, self._multipliers(plan)[1], plan.g + self.epsilon)
+            terms = terms + share * dot(finite(dual.value(g)), b)
+        return terms
+
+    def __repr__(self) -> str:
+        return self._described(f"on {len(self.support)} fixed atoms", f"penalty={self.penalty}")
+
+
+def consensus(dual: Dual, softmins: Array, shares: Array, epsilon: float) -> tuple[Array, Array]:
+    """The best `(S, n)` potentials on the barycenter's side, from the finite soft-mins there, and ε log a.
+
+    Each is Sinkhorn's update toward a, and a is optimal where their gains have a weighted sum of zero.
+    """
+    xp = namespace(softmins)
+    if dual.weight == math.inf:
+        level = -(shares @ softmins)
+        return softmins + level, level
+    if isinstance(dual, KLDual):
+        width = dual.weight + epsilon
+        level = width * logsumexp(xp.log(shares)[:, None] - softmins / width, axis=0)
+    else:
+        low, level = -xp.max(softmins, axis=0), -xp.min(softmins, axis=0)
+        for _ in range(_BISECTIONS):
+            middle = (low + level) / 2
+            enough = shares @ dual.value(dual.prox(softmins + middle, epsilon)) >= 0
+            low, level = xp.where(enough, low, middle), xp.where(enough, middle, level)
+    return dual.prox(softmins + level, epsilon), level
+
+
+def bounded(softmins: Array, dual: Dual, epsilon: float) -> Array:
+    """The soft-mins, with a finite stand-in, as good as infinite, where an input cannot reach the atom."""
+    xp = namespace(softmins)
+    scale = epsilon + (dual.weight if dual.weight < math.inf else 1e3 * epsilon)
+    return xp.where(xp.isinf(softmins), xp.max(abs(finite(softmins))) + 1e3 * scale, softmins)
+
+
+def _distance_to_update(dual: Dual, potential: Array, have: Array, want: Array, epsilon: float) -> float:
+    """How far Sinkhorn's update would move a marginal, in L1."""
+    if dual.weight == math.inf:
+        return total(abs(have - want))
+    xp, known = namespace(have), (have > 0) & (want > 0)
+    h = xp.where(known, potential + epsilon * (log(want) - log(have)), 0.0)
+    return total(xp.where(known, abs(have - exp(log(want) + (dual.prox(h, epsilon) - h) / epsilon)), 0.0))

@@ -1,0 +1,88 @@
+"""The sweeps of a debiased barycenter.
+
+Its masses are both a = d · G, where G is the geometric mean of what the inputs send, and a = d · Kd. So d ≥ 0
+solves Kd = G wherever it is positive: a deconvolution, which the usual multiplicative updates of d approach like
+1/k. Projected gradient steps with momentum approach it like 1/k², and each costs a single product with K.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from otframe.backends import Array, Place
+from otframe.backends.arrays import exp, full
+from otframe.divergences.duals import clip
+from otframe.geometry import Geometry
+from otframe.geometry.transforms import SoftTransforms
+from otframe.plans import GibbsPlan
+from otframe.problems.barycenter import FixedBarycenter
+from otframe.problems.base import Result
+from otframe.solvers.barycenter.scheme import BarycenterScheme
+from otframe.solvers.scaling.scheme import Sweep
+
+_STEPS = 20
+_LEAST = 1e-30  # of the step size: an empty atom keeps a finite potential
+_PLAIN_SWEEPS = 10
+
+
+class DebiasedScheme(BarycenterScheme):
+    """z is as in the plain scheme. log d is added to every potential, and each sweep also advances it."""
+
+    def __init__(self, problem: FixedBarycenter, geometries: Sequence[Geometry], accuracy: float) -> None:
+        super().__init__(problem, geometries, accuracy)
+        assert problem._self_geometry is not None
+        self._own_geometry, self.newton_price = problem._self_geometry.prepared(), math.inf
+        self._own: SoftTransforms | None = None
+        self._log_d = self._previous = full(
+            self._shape[1], math.log(self._mass / self._shape[1] ** 2) / 2, self._shares
+        )
+        self._sweeps = self._steps = 0
+
+    def resume(self, own: GibbsPlan) -> None:
+        """Start from the self plan of an earlier solution."""
+        self._log_d = self._previous = Place.of(self._shares).receive(own.f) / own.epsilon
+
+    def _smoothed(self, logs: Array, epsilon: float) -> Array:
+        """log K exp(logs)."""
+        if self._own is None or self._own.epsilon != epsilon:
+            self._own, self._sweeps, self._steps = None, 0, 0
+            self._own = self._own_geometry.transforms(epsilon, 0.0)
+        return self._own.rows(epsilon * logs) * (-1 / epsilon)
+
+    def _potentials(self, z: Array, epsilon: float) -> Array:
+        return super()._potentials(z, epsilon) + epsilon * self._log_d
+
+    def sweep(self, z: Array, epsilon: float) -> Sweep:
+        xp, plain = self._xp, super().sweep(z, epsilon)
+        assert self._last is not None
+        smoothed, log_g = self._smoothed(self._log_d, epsilon), self._shares @ self._last.softmins / -epsilon
+        mismatch = xp.sum(abs(exp(self._log_d + smoothed) - self._shares @ self._last.sent)) / self._mass
+        # G falls as d rises, so only half the way is safe.
+        self._deconvolve((clip(log_g, -1e30) + smoothed) / 2, smoothed, epsilon)
+        residual = xp.maximum(plain.residual, mismatch)
+        return Sweep(plain.image, -residual, residual)  # a saddle point has no objective that must rise
+
+    def _deconvolve(self, target: Array, smoothed: Array, epsilon: float) -> None:
+        """Move log Kd toward `target`."""
+        xp, self._sweeps = self._xp, self._sweeps + 1
+        if self._sweeps <= _PLAIN_SWEEPS or epsilon != self._problem.epsilon:
+            self._log_d = self._previous = self._log_d + target - smoothed
+            return
+        # d is held in units of a step that is safe at each atom, however small the masses there.
+        unit = 2 * target - self._smoothed(target, epsilon)
+        d, previous = (xp.exp(clip(own - unit, -300.0, 300.0)) for own in (self._log_d, self._previous))
+        least = full((), _LEAST, d)
+        for _ in range(_STEPS):
+            self._steps += 1
+            ahead = xp.maximum(d + self._steps / (self._steps + 3) * (d - previous), least)
+            ratio = xp.exp(self._smoothed(xp.log(ahead) + unit, epsilon) - target)
+            d, previous = xp.maximum(ahead + (1 - ratio), least), d
+        self._log_d, self._previous = xp.log(d) + unit, xp.log(previous) + unit
+
+    def _result(self, z: Array, epsilon: float) -> Result:
+        result, geometry = super()._result(z, epsilon), self._problem._self_geometry
+        assert geometry is not None
+        ones, h = result.plan[0].a, Place.of(self._problem.like).receive(epsilon * self._log_d)
+        result.extras["self_plan"] = GibbsPlan(geometry, ones, ones, h, h, epsilon)
+        return result
