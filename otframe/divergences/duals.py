@@ -34,6 +34,11 @@ class Dual(ABC):
     floor: float = -math.inf
     ceiling: float = math.inf
 
+    @property
+    def least(self) -> float:
+        """A rounding error above the floor, on which some gains are already −inf."""
+        return self.floor * (1 - math.copysign(2.0**-50, -self.floor))
+
     @abstractmethod
     def value(self, f: Array) -> Array:
         """U(f)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from otframe.backends import Array, namespace
@@ -13,6 +14,7 @@ from otframe.plans.base import information
 from otframe.problems.base import Solution
 from otframe.problems.bounds import mass_tolerance, primal_bound
 from otframe.problems.epsilon import Relative
+from otframe.problems.implicit import Conditions
 from otframe.problems.relaxed import RelaxedProblem
 from otframe.problems.sides import Capped
 
@@ -56,6 +58,11 @@ class Partial(RelaxedProblem):
     def _penalties(self, rows: Array, columns: Array) -> float:
         return 0.0
 
+    def _conditions(self, f: Array, g: Array) -> Conditions:
+        xp = namespace(f)
+        rows, columns = (xp.where(p == xp.max(p), math.inf, xp.zeros_like(p)) for p in (f, g))
+        return Conditions(rows, columns, (0.5, 0.5))
+
     def _primal_bound(self, solution: Solution, lower: float) -> float:
         """Choose feasible marginals near the plan's, and round the plan to them as a balanced one."""
         (first, second), plan, one = self._sides(), solution.plan, full((), 1.0, self.like)
@@ -67,6 +74,12 @@ class Partial(RelaxedProblem):
 
     def __repr__(self) -> str:
         return self._described(f"mass={self.mass:.6g}")
+
+
+def level_gauge(f: Array, g: Array) -> tuple[Array, Array]:
+    """The potentials shifted so that max f = max g, which is then half the price of a further unit of mass."""
+    shift = (namespace(f).max(f) - namespace(g).max(g)) / 2
+    return f - shift, g + shift
 
 
 def _feasible(side: Capped, marginal: Array) -> Array:

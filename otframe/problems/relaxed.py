@@ -7,12 +7,14 @@ from abc import abstractmethod
 
 from otframe.backends import Array, Place, move, namespace
 from otframe.backends.arrays import all_finite, dot, log, masked_product, total
-from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
+from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays, with_gradient_of
 from otframe.divergences.duals import clip
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.plans import GibbsPlan, Plan
+from otframe.plans.derivatives import fixed_plan_cost
 from otframe.problems.base import Result, Solution
+from otframe.problems.implicit import Conditions, implicit_plan
 from otframe.problems.pairwise import PairwiseProblem
 from otframe.problems.report import Certificate
 from otframe.problems.sides import Side
@@ -38,6 +40,10 @@ class RelaxedProblem(PairwiseProblem):
     @abstractmethod
     def _primal_bound(self, solution: Solution, lower: float) -> float:
         """At least the objective of a feasible plan close to the solution's."""
+
+    @abstractmethod
+    def _conditions(self, f: Array, g: Array) -> Conditions:
+        """The optimality conditions at these potentials, as the implicit gradient needs them."""
 
     def evaluate(self, result: Result) -> Solution:
         plan, place = result.plan, Place.of(self.like)
@@ -74,10 +80,10 @@ class RelaxedProblem(PairwiseProblem):
     def _dual_bound(self, g: Array) -> tuple[float, float]:
         """The dual value after `g` is made feasible, and the size of the terms in it."""
         (first, second), epsilon, xp = self._sides(), self.epsilon, namespace(g)
-        g = _above_floor(second, g if all_finite(g) else xp.zeros_like(g))
-        f = _above_floor(first, first.respond(transform(self.geometry, second, g, epsilon), epsilon))
+        g = clip(g if all_finite(g) else xp.zeros_like(g), second.floor)
+        f = first.respond(transform(self.geometry, second, g, epsilon), epsilon)
         h = transform(self.geometry.T, first, f, epsilon)
-        g = _above_floor(second, second.respond(h, epsilon))
+        g = second.respond(h, epsilon)
         gains = float(first.gain(f)), float(second.gain(g))
         magnitude = sum(map(abs, gains)) + sum(
             total(abs(masked_product(side.weights, side.slopes(p)))) for side, p in ((first, f), (second, g))
@@ -89,17 +95,31 @@ class RelaxedProblem(PairwiseProblem):
         return sum(gains) - epsilon * (mass - reference), magnitude + epsilon * (mass + reference)
 
     def differentiate(self, solution: Solution) -> Solution:
-        return self._guarded(solution, value=with_gradient_of(solution.value, self._envelope(solution)))
+        plan = solution.plan
+        if not isinstance(plan, GibbsPlan):
+            return self._guarded(solution, value=with_gradient_of(solution.value, self._envelope(solution)))
+        constant = solution._replace(problem=None, plan=detach(plan))
+        (value,) = deferred([solution.value], lambda live: [live._envelope(constant)], self)
+        if self._tunes_penalties():  # the implicit gradient follows only the costs and the weights
+            return self._guarded(solution, value=value)
+        with constant_work(Place.of(self.like)):
+            conditions = detach(self)._conditions(*solution.potentials)
+        live = plan._replace(geometry=self.geometry, a=self.source.weights, b=self.target.weights)
+        live = implicit_plan(live, solution.residual, conditions)
+        f, g = map(with_gradient_of, solution.potentials, (live.f, live.g))
+        return solution._replace(value=value, plan=live, potentials=(f, g))
+
+    def _tunes_penalties(self) -> bool:
+        """Whether a gradient is wanted in the parameters of a penalty."""
+        return False
 
     def _envelope(self, solution: Solution) -> Array:
         """A function of the inputs that has the value's gradient: the plan and the potentials are held fixed."""
         plan, weights = solution.plan, (self.source.weights, self.target.weights)
-        if not isinstance(plan, GibbsPlan):
-            surrogate = plan._cost(self.geometry)
-        elif tracked_arrays(self.geometry):
-            surrogate = self.geometry.kernel_cost(*detach(plan._exponents()), plan.epsilon, fixed_kernel=True)
-        else:
-            surrogate = solution.value
+        entropic = isinstance(plan, GibbsPlan)
+        surrogate = fixed_plan_cost(plan, self.geometry) if entropic else plan._cost(self.geometry)
+        if self._tunes_penalties():
+            surrogate = surrogate + self._penalties(*detach(plan.marginals))
         if tracked_arrays(weights):
             for slopes, own in zip(self._weight_slopes(solution), weights, strict=True):
                 surrogate = surrogate + dot(slopes, own)
@@ -127,8 +147,3 @@ def transform(geometry: Geometry, side: Side, g: Array, epsilon: float) -> Array
     if epsilon:
         return wide.receive(geometry.softmin(narrow.receive(g + epsilon * log(side.weights)), epsilon))
     return wide.receive(geometry.best(narrow.receive(xp.where(side.weights > 0, g, side.floor)), 1)[0][:, 0])
-
-
-def _above_floor(side: Side, f: Array) -> Array:
-    """Some gains are −inf on the floor itself."""
-    return clip(f, side.floor * (1 - math.copysign(2.0**-50, -side.floor)))

@@ -70,7 +70,7 @@ class Penalised(Side):
         self.dual = dual = BoxDual() if divergence is None else divergence._dual(weights)
         self.is_exact = divergence is None
         emptied = math.inf if divergence is None else float(divergence._total(*_emptying(weights)))
-        self.floor, self.must_move = dual.floor, emptied == math.inf
+        self.floor, self.must_move = dual.least, emptied == math.inf
         if not self.must_move:
             # Capping the potentials where next to nothing moves keeps huge costs from taking their digits.
             far = clip(dual.potential(full((1,), 1e-300, weights)), most=1e10 * dual.weight)
@@ -92,7 +92,8 @@ class Penalised(Side):
         return self.dual.value(f)
 
     def model(self, f: Array) -> tuple[Array, Array]:
-        return self.wanted(f), masked_product(self.weights, self.dual.curvature(f))
+        curvature = namespace(f).where(f <= self.floor, math.inf, self.dual.curvature(f))
+        return self.wanted(f), masked_product(self.weights, curvature)
 
     def wanted(self, f: Array) -> Array:
         return masked_product(self.weights, self.dual.ratio(f))

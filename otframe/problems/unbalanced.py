@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import divide, full, total
+from otframe.backends.arrays import divide, full, precision, total
 from otframe.backends.gradients import detach, tracked_arrays
 from otframe.backends.node import holds_user_code
 from otframe.divergences import Divergence
@@ -15,6 +15,7 @@ from otframe.geometry import Geometry
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Solution
 from otframe.problems.epsilon import Relative
+from otframe.problems.implicit import Conditions
 from otframe.problems.relaxed import RelaxedProblem
 from otframe.problems.sides import Penalised
 
@@ -93,11 +94,18 @@ class Unbalanced(RelaxedProblem):
                 plan = plan._scaled(*factors)
         return float(self._objective(plan))
 
-    def _envelope(self, solution: Solution) -> Array:
-        surrogate = super()._envelope(solution)
-        if tracked_arrays(self.penalty, self._probes()):  # a user's φ has parameters
-            surrogate = surrogate + self._penalties(*detach(solution.plan.marginals))
-        return surrogate
+    def _conditions(self, f: Array, g: Array) -> Conditions:
+        place, curvatures = Place.of(f), []
+        for side, potential in zip(self._sides(), move((f, g), place.widened()), strict=True):
+            xp, blur = namespace(potential), 4 * precision(f) * abs(potential)
+            held = (potential - blur <= side.floor) | (potential + blur >= side.far)
+            curvatures.append(
+                place.receive(xp.where(held, math.inf, self.epsilon * side.dual.curvature(potential)))
+            )
+        return Conditions(curvatures[0], curvatures[1])
+
+    def _tunes_penalties(self) -> bool:
+        return bool(tracked_arrays(self.penalty, self._probes()))
 
     def _probes(self) -> tuple[Array, ...]:
         own = (each for each in self.penalty if each is not None and holds_user_code(each))

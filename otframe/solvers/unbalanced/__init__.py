@@ -2,6 +2,14 @@
 
 from otframe.solvers.unbalanced.partial_simplex import PartialSimplex
 from otframe.solvers.unbalanced.refinement import UnbalancedSimplex
+from otframe.solvers.unbalanced.regularised import RegularisedSinkhorn
 from otframe.solvers.unbalanced.sinkhorn import UnbalancedSinkhorn
+from otframe.solvers.unbalanced.threshold import ThresholdSearch
 
-__all__ = ["PartialSimplex", "UnbalancedSimplex", "UnbalancedSinkhorn"]
+__all__ = [
+    "PartialSimplex",
+    "RegularisedSinkhorn",
+    "ThresholdSearch",
+    "UnbalancedSimplex",
+    "UnbalancedSinkhorn",
+]

@@ -8,7 +8,7 @@ from otframe.errors import InfeasibleError
 from otframe.geometry.bordered import Bordered
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
-from otframe.problems.partial import Partial
+from otframe.problems.partial import Partial, level_gauge
 from otframe.problems.relaxed import transform
 from otframe.problems.sides import Capped
 from otframe.solvers.base import Solver
@@ -58,8 +58,7 @@ class PartialSimplex(Solver[Partial]):
         g = second.respond(transform(geometry.T, first, f, 0.0), 0.0)
         # An empty atom may be tied to another empty one more tightly than to any with mass.
         f = xp.minimum(f, geometry.best(g, 1)[0][:, 0])
-        shift = (xp.max(f) - xp.max(g)) / 2
-        return Result(plan, (f - shift, g + shift))
+        return Result(plan, level_gauge(f, g))
 
 
 def _with_spare(side: Capped, other: Capped) -> Array:

@@ -87,6 +87,7 @@ class _Refinement:
 
     _f: HostArray
     _g: HostArray
+    _spilled = False
 
     def __init__(
         self, geometry: Geometry, first: Penalised, second: Penalised, g: HostArray, spacing: float, run: Run
@@ -194,12 +195,16 @@ class _Refinement:
     def _advance(self) -> bool:
         """Finish, or begin the next round."""
         self._rounds += 1
-        overflow, weight = self._staircase.overflow(), min(side.dual.weight for side in self._sides)
-        exhausted = self._rounds >= _MOST_ROUNDS or (self._spacing < 1e-14 * weight and overflow < 1)
+        # The steps are made finer only once they hold the answer, and wider if they miss it twice in a row.
+        mass = max(self._flows[2].sum(), self._least_mass)
+        spills = self._staircase.overflow() > _MARGIN**2 * self._run.tol * mass
+        factor, self._spilled = (_GROW if self._spilled else 1.0) if spills else 1 / _SHRINK, spills
+        finest = 1e-14 * min(side.dual.weight for side in self._sides)
+        exhausted = self._rounds >= _MOST_ROUNDS or self._spacing * factor < finest
         if self._residual <= self._run.tol * (1 if exhausted else _MARGIN):
             return True
         if exhausted:
             self._run.stall()
-        self._spacing *= _GROW if overflow > 1 else 1 / _SHRINK
+        self._spacing *= factor
         self._begin()
         return False

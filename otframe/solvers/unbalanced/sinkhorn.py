@@ -10,7 +10,7 @@ from otframe.geometry import Geometry
 from otframe.geometry.moments import cost_spread
 from otframe.plans import GibbsPlan
 from otframe.problems.base import Result
-from otframe.problems.partial import Partial
+from otframe.problems.partial import Partial, level_gauge
 from otframe.problems.relaxed import RelaxedProblem, transform
 from otframe.problems.sides import Penalised, Side
 from otframe.problems.unbalanced import Unbalanced
@@ -54,7 +54,11 @@ class UnbalancedSinkhorn(Solver[RelaxedProblem]):
         else:
             flipped, (g, f) = _scaled(geometry.T, second, first, epsilon, run, start and start[0])
             plan, marginals, potentials = flipped.T, flipped.marginals[::-1], (f, g)
-        return Result(plan._replace(geometry=problem.geometry, marginals=marginals), potentials, sides=sides)
+        if isinstance(problem, Partial):
+            potentials = level_gauge(*potentials)
+        a, b = problem.source.weights, problem.target.weights
+        plan = plan._replace(geometry=problem.geometry, a=a, b=b, marginals=marginals)
+        return Result(plan, potentials, sides=sides)
 
 
 def _scaled(

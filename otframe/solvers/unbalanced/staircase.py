@@ -63,7 +63,7 @@ class Staircase:
         self.unit = max(float(first.heights[0].sum() + second.heights[0].sum()) / _UNITS, 5e-324)
         counts = [np.rint(stairs.heights / self.unit).astype(np.int64) for stairs in self._stairs]
         supplies = [counts[0][-1], -counts[1][-1], np.zeros(1, np.int64)]
-        guess, arcs, self._resolution = [np.zeros(n + m + 1)], [], 0.0
+        guess, arcs = [np.zeros(n + m + 1)], []
         for stairs, count, start, sign in zip(self._stairs, counts, (0, n), (1, -1), strict=True):
             if not len(stairs.levels):
                 continue
@@ -72,7 +72,6 @@ class Staircase:
             nodes, atoms = sum(map(len, supplies)) + np.arange(len(sizes)), start + np.arange(count.shape[1])
             supplies.append(sign * sizes)
             guess.append(sign * np.minimum(prices, 0.0))
-            self._resolution += float(sizes[abs(prices) <= spacing].sum())
             for tails, heads, costs in (
                 (nodes, start + owners, prices),
                 (nodes, self._hub, 0.0),
@@ -100,11 +99,10 @@ class Staircase:
         return tails[moved], heads[moved] - self._sizes[0], flows[moved] * self.unit
 
     def overflow(self) -> float:
-        """The mass that runs off the ends of the stairs, relative to that of the central steps."""
+        """The mass that runs off the ends of the stairs."""
         tails, heads, flows = self.network.basis()
         atoms = np.minimum(tails, heads)
         (outer,) = np.nonzero((np.maximum(tails, heads) == self._hub) & (atoms < self._hub))
         atoms, returns = atoms[outer], (heads[outer] == self._hub) == (atoms[outer] < self._sizes[0])
         open_ends = np.concatenate([stairs.open_ends for stairs in self._stairs], axis=1)
-        lost = float(flows[outer][open_ends[returns.astype(int), atoms]].sum(dtype=np.float64))
-        return lost / (self._resolution + 1e3 * self._hub)
+        return self.unit * float(flows[outer][open_ends[returns.astype(int), atoms]].sum(dtype=np.float64))

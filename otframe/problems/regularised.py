@@ -1,0 +1,162 @@
+"""Balanced transport with a regulariser other than KL."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from otframe.backends import Array, Place, move, namespace
+from otframe.backends.arrays import all_finite, divide, dot, full, masked_product, total
+from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
+from otframe.backends.node import holds_user_code
+from otframe.divergences import KL, TV, Divergence
+from otframe.divergences.duals import Dual, clip
+from otframe.errors import InputError
+from otframe.geometry import Geometry
+from otframe.geometry.base import ALL
+from otframe.plans import Plan
+from otframe.problems.balanced import (
+    Balanced,
+    Declaration,
+    evened,
+    in_gauge,
+    marginal_error,
+    require_equal_masses,
+)
+from otframe.problems.base import Result, Solution
+from otframe.problems.bounds import c_transform, mass_tolerance
+from otframe.problems.epsilon import Relative
+from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.repair import rerouted
+from otframe.problems.report import Certificate
+
+
+@Balanced._variant
+class RegularisedBalanced(PairwiseProblem):
+    """min ⟨C, P⟩ + ε D(P | a⊗b) over couplings. The plan is a⊗b · (φ′)⁻¹((f + g − C) / ε), where that is positive."""
+
+    @staticmethod
+    def covers(given: Declaration) -> bool:
+        return isinstance(given.regularizer, Divergence) and not isinstance(given.regularizer, KL)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        if arguments and options.get("epsilon", 0) in (0, Relative(0)):
+            return Balanced(
+                *arguments, **{name: given for name, given in options.items() if name != "regularizer"}
+            )
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        source: Any,
+        target: Any,
+        cost: Any = None,
+        *,
+        geometry: Geometry | None = None,
+        epsilon: float | Relative,
+        regularizer: Divergence,
+    ) -> None:
+        if isinstance(regularizer, TV):
+            raise InputError(
+                "A regularizer must be smooth and strictly convex, and TV is neither. Try ChiSquare."
+            )
+        self._declare(source, target, cost, geometry, epsilon)
+        self.regularizer = regularizer
+        require_equal_masses(self.source.weights, self.target.weights)
+
+    @property
+    def marginals(self) -> tuple[Array, Array]:
+        """The weights (a, b) in float64, with any rounding difference between their masses shared out."""
+        return evened(
+            *move(detach((self.source.weights, self.target.weights)), Place.of(self.like).widened())
+        )
+
+    def _gains(self, dual: Dual, geometry: Geometry, f: Array, g: Array, b: Array) -> Array:
+        """For each row, what a unit of its weight adds to the dual objective."""
+        sums = [
+            dot(masked_product(b, dual.value(slack)), full((), self.epsilon, f))
+            for _, slack in slacks(geometry, dual, f, g, self.epsilon)
+        ]
+        return f + namespace(f).concat(sums)
+
+    def _dual_value(self, dual: Dual, f: Array, g: Array) -> Array:
+        a, b = self.marginals
+        gains = self._gains(dual, self.geometry.widened(), f, g, b)
+        return namespace(f).sum(masked_product(a, gains)) + dot(b, g)
+
+    def evaluate(self, result: Result) -> Solution:
+        (a, b), place = self.marginals, Place.of(self.like)
+        if not isinstance(result.plan, Plan) or result.potentials is None:
+            raise InputError(f"A solver of {type(self).__name__} returns a Plan and potentials.")
+        f, g = move(result.potentials, place.widened())
+        f, g = in_gauge(f, g, a, b)
+        value = self._dual_value(
+            self.regularizer._dual(a), f, g
+        )  # its error is of second order in the residual
+        plan = move(result.plan, place)
+        return Solution(self, place.receive(value), plan, move((f, g), place), marginal_error(plan, a, b))
+
+    def certify(self, solution: Solution) -> Certificate:
+        (a, b), (f, g) = self.marginals, solution.potentials
+        dual, xp = self.regularizer._dual(a), namespace(a)
+        if dual.floor > -math.inf:
+            f = xp.minimum(f, c_transform(self.geometry, g, b, 0.0) - self.epsilon * dual.least)
+        lower = float(self._dual_value(dual, f, g))
+        rounding = 4 * solution._rounding * (total(a * abs(f)) + total(b * abs(g)) + abs(lower))
+        return Certificate(lower - rounding, self._primal_bound(solution, lower) + rounding)
+
+    def _primal_bound(self, solution: Solution, lower: float) -> float:
+        """Scale the plan down to fit, and send the rest as a product, or around the prohibitive pairs."""
+        (a, b), plan, xp = self.marginals, solution.plan, namespace(self.like)
+        if not all_finite(plan.marginals[0]):
+            return math.inf
+        plan = plan._scaled(clip(divide(a, plan.marginals[0], 1.0), most=1.0), xp.ones_like(b))
+        plan = plan._scaled(xp.ones_like(a), clip(divide(b, plan.marginals[1], 1.0), most=1.0))
+        unsent, unmet = (clip(want - have, 0.0) for want, have in zip((a, b), plan.marginals, strict=True))
+        unmet = divide(unmet, xp.sum(unmet))
+        upper = float(
+            self._objective((rows, block + unsent[rows, None] * unmet) for rows, block in plan._strips())
+        )
+        if upper - lower <= 1e3 * abs(lower) * total(unsent) / total(a):
+            return upper
+        repaired = rerouted(self.geometry, a, b, plan, mass_tolerance(solution._rounding) * total(a))
+        return upper if repaired is None else min(upper, float(self._objective(repaired._strips())))
+
+    def _objective(self, strips: Iterable[tuple[slice, Array]]) -> Array:
+        (a, b), xp = self.marginals, namespace(self.like)
+        return sum(
+            xp.sum(masked_product(block, self.geometry.block(rows, ALL)))
+            + self.epsilon * self.regularizer._total(block, a[rows, None] * b)
+            for rows, block in strips
+        )
+
+    def differentiate(self, solution: Solution) -> Solution:
+        plan, place, weights = solution.plan, Place.of(self.like), (self.source.weights, self.target.weights)
+        tuned = tracked_arrays(self.regularizer, self._probes())
+        surrogate = self._objective(plan._strips()) if tuned else plan._cost(self.geometry)
+        if tracked_arrays(weights):
+            with constant_work(place):
+                (a, b), geometry = self.marginals, self.geometry.widened()
+                dual, (f, g) = self.regularizer._dual(a), move(solution.potentials, place.widened())
+                slopes = in_gauge(
+                    self._gains(dual, geometry, f, g, b), self._gains(dual, geometry.T, g, f, a), a, b
+                )
+            surrogate = surrogate + sum(map(dot, move(slopes, place), weights))
+        return self._guarded(solution, value=with_gradient_of(solution.value, surrogate))
+
+    def _probes(self) -> tuple[Array, ...]:
+        return (
+            (self.regularizer.phi(full((1,), 1.0, self.like)),) if holds_user_code(self.regularizer) else ()
+        )
+
+    def __repr__(self) -> str:
+        return self._described(f"regularizer={self.regularizer!r}").replace(type(self).__name__, "Balanced")
+
+
+def slacks(
+    geometry: Geometry, dual: Dual, f: Array, g: Array, epsilon: float
+) -> Iterator[tuple[slice, Array]]:
+    """(C − f − g) / ε, strip by strip. Rounding, or an empty atom, may not take it below the dual's floor."""
+    for rows in geometry.strips():
+        yield rows, clip((geometry.block(rows, ALL) - g - f[rows, None]) / epsilon, dual.least)
