@@ -6,7 +6,9 @@ import math
 import warnings
 from typing import Any, Literal
 
-from otframe.backends import Backend, Place, move
+import numpy as np
+
+from otframe.backends import Array, Backend, Place, adapter_of, move
 from otframe.backends.arrays import on_cpu, precision
 from otframe.backends.backend import choose_place
 from otframe.backends.gradients import constant_work, tracked_arrays
@@ -17,7 +19,7 @@ from otframe.dispatch.choice import choose, require_problem
 from otframe.dispatch.progress import Callback, reporter
 from otframe.errors import ConvergenceError, ConvergenceWarning, InputError, Interrupted
 from otframe.problems.base import Problem, Result, Solution
-from otframe.problems.report import Status
+from otframe.problems.report import History, Status
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
 
@@ -53,20 +55,48 @@ def solve(
     if init is not None and not isinstance(init, Solution):
         raise InputError(f"init must be an earlier Solution, not a {type(init).__name__}.")
     chosen = choose(problem, solver, warm=init is not None)
+    with reporter(progress, chosen.name) as report:
+        solution, run = solve_constant(
+            problem, chosen, backend, tol=tol, max_iter=max_iter, init=init, report=report
+        )
+    solution = attach_gradients(problem, solution)
+    if not solution.converged:
+        report_failure(solution, failure(solution, run), on_failure)
+    return solution
+
+
+def solve_constant(
+    problem: Problem, solver: Solver[Any], backend: Backend | str | None, **options: Any
+) -> tuple[Solution, Run]:
+    """Solve on `backend` without gradients, and bring the solution back."""
     home = Place.of(problem.like)
     place = choose_place(home, backend)
-    with constant_work(place), reporter(progress, chosen.name) as report:
+    with constant_work(place):
+        if place == home:
+            return _solve_there(problem, solver, **options)
         moves: Moves = {}
-        work = problem if place == home else move(problem, place, moves)
-        solution, run = _solve_there(work, chosen, tol=tol, max_iter=max_iter, init=init, report=report)
-        if place != home:
-            solution = move(solution, home, reversed_moves(moves))
-    if home.adapter.differentiates and tracked_arrays(problem):
-        with home.adapter.activate(home.device):
-            solution = problem.differentiate(solution)
-    if not solution.converged:
-        report_failure(solution, _failure(solution, run), on_failure)
-    return solution
+        solution, run = _solve_there(move(problem, place, moves), solver, **options)
+        return move(solution, home, reversed_moves(moves)), run
+
+
+def attach_gradients(problem: Problem, solution: Solution) -> Solution:
+    like = problem.like
+    adapter = adapter_of(like)
+    if not (adapter.differentiates and tracked_arrays(problem)):
+        return solution
+    with adapter.activate(like.device):
+        return problem.differentiate(solution)
+
+
+def working_place(problems: Any, solver: Solver[Any], place: Place) -> Place:
+    """`place`, or NumPy if the solver may be handed views of the arrays there."""
+    if place.adapter is NUMPY or not solver.takes_numpy_views:
+        return place
+    return place.on_host() if on_cpu(place.receive(np.zeros(1))) and not holds_user_code(problems) else place
+
+
+def new_run(solver: Solver[Any], like: Array, **options: Any) -> Run:
+    return Run(solver.name, like, _solve_inner, **options)
 
 
 def check_options(tol: float | None, max_iter: int | None, on_failure: str) -> None:
@@ -90,27 +120,22 @@ def _solve_there(
     """Run a solver where the problem's arrays are, and have the problem evaluate what it finds."""
     like = problem.like
     place = Place.of(like)
-    if (
-        place.adapter is not NUMPY
-        and solver.takes_numpy_views
-        and on_cpu(like)
-        and not holds_user_code(problem)
-    ):
+    if working_place(problem, solver, place) is not place:
         moves: Moves = {}
         solution, run = _solve_there(move(problem, place.on_host(), moves), solver, init=init, **options)
         return move(solution, place, reversed_moves(moves)), run
-    run = Run(solver.name, like, _solve_inner, init=init and move(init, place), **options)
+    run = new_run(solver, like, init=init and move(init, place), **options)
     result = solver.solve(problem, run)
     if not isinstance(result, Result):
         raise InputError(
             f"{type(solver).__name__}.solve must return an otframe.Result, not {type(result).__name__}."
         )
-    return concluded(problem.evaluate(result), run), run
+    return concluded(problem.evaluate(result), run, run.history, run.iterations), run
 
 
-def concluded(solution: Solution, run: Run) -> Solution:
+def concluded(solution: Solution, run: Run, history: History, iterations: int) -> Solution:
     """The solution with its report. It has converged only if what it holds says so too."""
-    history, status, residual = run.history, run.status, solution.residual
+    status, residual = run.status, solution.residual
     if residual is None:
         residual = history[-1] if history else 0.0
     elif status is Status.CONVERGED and residual > max(run.tol, 64 * precision(solution.value)):
@@ -118,12 +143,12 @@ def concluded(solution: Solution, run: Run) -> Solution:
     if status is not Status.INTERRUPTED and not math.isfinite(float(solution.value) + residual):
         status = Status.NON_FINITE
     vars(solution).update(
-        status=status, residual=residual, iterations=run.iterations, history=history, solver=run.solver
+        status=status, residual=residual, iterations=iterations, history=history, solver=run.solver
     )
     return solution
 
 
-def _failure(solution: Solution, run: Run) -> str:
+def failure(solution: Solution, run: Run) -> str:
     return (
         f"{run.failed_loop} did not converge ({solution.status}): the residual is {solution.residual:.2g} after "
         f"{solution.iterations} iterations, and tol is {run.tol:.2g}. {solution.status.advice}"

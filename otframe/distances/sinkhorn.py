@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from otframe.backends import Array, namespace
@@ -7,15 +9,17 @@ from otframe.backends.arrays import precision
 from otframe.backends.gradients import detach, with_gradient_of
 from otframe.dispatch.solve import solve
 from otframe.distances.wasserstein import as_samples
+from otframe.divergences import Divergence
 from otframe.errors import InputError
 from otframe.geometry import Geometry, Grid, PointCloud
 from otframe.measures.measure import Measure
 from otframe.problems.balanced import Balanced
 from otframe.problems.epsilon import Relative
+from otframe.problems.unbalanced import Unbalanced
 
 
 def sinkhorn_divergence(
-    x: Any, y: Any, *, epsilon: float | Relative, cost: Any = None, **options: Any
+    x: Any, y: Any, *, epsilon: float | Relative, cost: Any = None, penalty: Any = None, **options: Any
 ) -> Array:
     """OT(x, y) − ½ OT(x, x) − ½ OT(y, y), each term solved to convergence. No root is taken.
 
@@ -25,22 +29,39 @@ def sinkhorn_divergence(
         epsilon: ε. A `Relative` one is resolved between `x` and `y`, and serves all three terms.
         cost: A `Cost` or a function; ‖x − y‖² by default. Or a square matrix or a geometry, between the bins of
             two histograms.
+        penalty: A divergence on both marginals, for any masses. The terms are then `Unbalanced`, and
+            ε/2 (mass(x) − mass(y))² is added.
         **options: Passed to `solve`.
     """
     if options.get("init") is not None:
         raise InputError("sinkhorn_divergence solves three problems, so one init cannot serve. Leave it out.")
+    terms = divergence_terms(x, y, epsilon, cost, penalty)
+    return combined(terms, [solve(problem, **options).value for problem in terms])
+
+
+def divergence_terms(x: Any, y: Any, epsilon: float | Relative, cost: Any, penalty: Any) -> list[Any]:
+    """The problems from x to y, from x to x, and from y to y."""
+    if penalty is not None and not isinstance(penalty, Divergence):
+        raise InputError(
+            f"penalty must be one divergence for both marginals, such as KL(1.0), not {penalty!r}."
+        )
     if cost is None or callable(cost):
         x, y = as_samples(x, "x"), as_samples(y, "y")
-    across = Balanced(x, y, cost, epsilon=epsilon)
-    within = [
-        Balanced(measure, measure, own, epsilon=across.epsilon)
-        for measure, own in zip((across.source, across.target), _own_costs(across, cost), strict=True)
-    ]
-    between, first, second = (solve(problem, **options).value for problem in (across, *within))
-    value = between - (first + second) / 2
+    declare: Any = Balanced if penalty is None else partial(Unbalanced, penalty=penalty)
+    across = declare(x, y, cost, epsilon=epsilon)
+    sides = zip((across.source, across.target), _own_costs(across, cost), strict=True)
+    return [across, *(declare(measure, measure, own, epsilon=across.epsilon) for measure, own in sides)]
+
+
+def combined(terms: Sequence[Any], values: Sequence[Array]) -> Array:
+    """The divergence, from the values of `divergence_terms`."""
+    across, (between, first, second) = terms[0], values
+    value, size = between - (first + second) / 2, abs(first) + abs(second) + across.epsilon
+    if isinstance(across, Unbalanced):
+        value = value + across.epsilon / 2 * (across.source.mass - across.target.mass) ** 2
     # Only rounding is clipped: a cost whose kernel is not positive definite can make the divergence negative.
-    found, size = detach(value), detach(abs(first) + abs(second) + across.epsilon)
-    rounded = (found < 0) & (found > -16 * precision(found) * size)
+    found = detach(value)
+    rounded = (found < 0) & (found > -16 * precision(found) * detach(size))
     return with_gradient_of(namespace(found).where(rounded, 0.0, found)[()], value)
 
 

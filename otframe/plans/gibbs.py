@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import arange, full, log, quietly, take
+from otframe.backends.arrays import arange, exp, full, log, quietly, take
 from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL, gibbs
@@ -57,6 +57,18 @@ class GibbsPlan(Plan):
         kernel = gibbs(f, g, xp.where((a[:, None] > 0) | (b > 0), costs, math.inf), epsilon)
         return xp.where(a > 0, 1.0, a)[:, None] * kernel * xp.where(b > 0, 1.0, b)
 
+    def _most_entries(self, threshold: float) -> float:
+        listed = self.geometry.listed()
+        return super()._most_entries(threshold) if listed is None else int(listed[0].shape[0])
+
+    def _entries(self, threshold: float = 0.0) -> tuple[Array, Array, Array]:
+        if (listed := self.geometry.listed()) is None:
+            return super()._entries(threshold)
+        (rows, columns, costs), (f, g) = listed, self._exponents()
+        masses = quietly(exp)((take(g, columns) - costs + take(f, rows)) / self.epsilon)
+        kept = masses > threshold
+        return rows[kept], columns[kept], masses[kept]
+
     def _scaled(self, u: Array, v: Array) -> GibbsPlan:
         return self._replace(f=self.f + self.epsilon * log(u), g=self.g + self.epsilon * log(v))
 
@@ -84,8 +96,3 @@ class GibbsPlan(Plan):
         columns = xp.concat([full((values.shape[0], 1), 1.0, values), values], axis=1)
         sums = self._replace(a=xp.ones_like(f), f=f)._product(columns)
         return sums[:, 1:] / sums[:, :1]
-
-
-def conditional_means(geometry: Geometry, g: Array, epsilon: float, values: Array) -> Array:
-    """For each row, the mean of `(m, k)` values under the weights exp((gⱼ − Cᵢⱼ) / ε)."""
-    return GibbsPlan(geometry, None, namespace(g).ones_like(g), None, g, epsilon)._row_means(values)

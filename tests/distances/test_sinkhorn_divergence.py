@@ -3,6 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import kl_div
 
 import otframe as otf
 from otframe.geometry import PointCloud
@@ -86,3 +87,34 @@ def test_an_asymmetry_that_the_sample_misses_is_still_solved():
 def test_a_matrix_between_different_bins_is_refused():
     with pytest.raises(otf.InputError, match="same bins"):
         otf.sinkhorn_divergence([0.5, 0.5], [1.0], epsilon=1.0, cost=np.ones((2, 1)))
+
+
+def test_unbalanced_has_the_mass_correction(on):
+    def term(x, a, y, b, epsilon=0.5, rho=2.0):
+        kernel, v = np.exp(-squared_distances(x, y) / epsilon), np.ones(len(b))
+        for _ in range(300):
+            u = (kernel @ (b * v)) ** (-rho / (rho + epsilon))
+            v = (kernel.T @ (a * u)) ** (-rho / (rho + epsilon))
+        plan = np.outer(a * u, b * v) * kernel
+        penalties = kl_div(plan.sum(1), a).sum() + kl_div(plan.sum(0), b).sum()
+        return (
+            (plan * squared_distances(x, y)).sum()
+            + rho * penalties
+            + epsilon * kl_div(plan, np.outer(a, b)).sum()
+        )
+
+    x, a, y, b = random_clouds(5, 4)
+    expected = term(x, a, y, 3 * b) - (term(x, a, x, a) + term(y, 3 * b, y, 3 * b)) / 2 + 0.25 * 2**2
+    source, target = otf.Measure(on(x), on(a)), otf.Measure(on(y), on(3 * b))
+    options = {"epsilon": 0.5, "penalty": otf.divergences.KL(2.0)}
+    assert float(otf.sinkhorn_divergence(source, target, **options)) == pytest.approx(expected)
+    assert float(otf.sinkhorn_divergence(target, target, **options)) == pytest.approx(0, abs=1e-9)
+
+
+def test_unbalanced_gradcheck():
+    def value(x, a, y, b):
+        measures = otf.Measure(x, a), otf.Measure(y, 2 * b)
+        return otf.sinkhorn_divergence(*measures, epsilon=0.5, penalty=otf.divergences.KL(), tol=1e-12)
+
+    inputs = [torch.tensor(array, requires_grad=True) for array in random_clouds(4, 3)]
+    assert torch.autograd.gradcheck(value, inputs, fast_mode=True)

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 
 import otframe as otf
 from otframe.geometry import PointCloud
@@ -157,3 +158,28 @@ def test_an_input_stepped_before_backward_is_an_error():
         x += 1
     with pytest.raises(otf.GradientError, match="changed in place"):
         value.backward()
+
+
+def test_a_sparse_geometry():
+    rows, columns = np.array([[0, 0, 1, 1, 2, 2], [0, 1, 1, 2, 2, 0]])
+    costs = sparse.coo_array((np.arange(6.0) % 4, (rows, columns)))
+    weights = np.full(3, 1 / 3)
+
+    def solved(a):
+        geometry = otf.geometry.SparseCost(costs)
+        return otf.solve(otf.Balanced(a, weights, geometry=geometry, epsilon=1.0), tol=1e-13)
+
+    plan = solved(weights).plan
+    assert plan.sparse().nnz == 6
+    np.testing.assert_allclose(plan.sparse().toarray(), plan.dense())
+    assert torch.autograd.gradcheck(lambda a: outputs(solved(a)), leaves(weights), eps=5e-7, fast_mode=True)
+
+
+def test_grids():
+    def solved(first, second, axis):
+        measures = (otf.Measure.grid(v / v.sum(), [axis, axis]) for v in (first, second))
+        solution = otf.solve(otf.Balanced(*measures, epsilon=0.5), tol=1e-13)
+        return *outputs(solution), solution.map()
+
+    inputs = leaves(*np.random.default_rng(0).uniform(0.2, 1, (2, 3, 3)), [0, 0.4, 1])
+    assert torch.autograd.gradcheck(solved, inputs, fast_mode=True)

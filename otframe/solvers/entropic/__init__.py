@@ -1,5 +1,6 @@
 """Solvers for ε > 0."""
 
 from otframe.solvers.entropic.sinkhorn import Sinkhorn
+from otframe.solvers.entropic.symmetric import SymmetricSinkhorn
 
-__all__ = ["Sinkhorn"]
+__all__ = ["Sinkhorn", "SymmetricSinkhorn"]

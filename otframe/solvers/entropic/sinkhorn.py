@@ -14,6 +14,7 @@ from otframe.problems.base import Result
 from otframe.problems.bounds import c_transform
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.balanced_scheme import BalancedScheme
+from otframe.solvers.entropic.stacks import SinkhornStacks
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.iteration import scale
@@ -21,7 +22,7 @@ from otframe.solvers.support import Support, restricted
 
 
 @register
-class Sinkhorn(Solver[Balanced]):
+class Sinkhorn(SinkhornStacks, Solver[Balanced]):
     """Stabilised Sinkhorn sweeps with ε-scaling, Anderson acceleration and a Newton finish."""
 
     name = "sinkhorn"

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from otframe.backends import Array, namespace
+from otframe.backends import Array
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.scaling.anderson import Anderson
 from otframe.solvers.scaling.newton import Newton
@@ -66,7 +66,7 @@ class _Descent:
         count = self._advance()
         assert self._method is not None
         best = self._method.best
-        self.potentials, residual = best.image, float(namespace(best.image).max(best.residual))
+        self.potentials, residual = best.image, self._scheme.overall_residual(best)
         self._spent += count
         if self._trying_warm:
             self._trying_warm = False

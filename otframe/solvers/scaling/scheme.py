@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from otframe.backends import Array
+from otframe.backends import Array, namespace
 
 
 class Sweep(NamedTuple):
@@ -41,6 +41,10 @@ class Scheme(ABC):
     @abstractmethod
     def rounding(self, z: Array) -> float:
         """The mean rounding error of the returned potentials near z. Over ε, it floors the residual."""
+
+    def overall_residual(self, best: Sweep) -> float:
+        """The one number that a batch's residuals are judged by, read from the device."""
+        return float(namespace(best.image).max(best.residual))
 
     def confirms(self, z: Array, epsilon: float, tol: float) -> bool:
         """Whether the result that would be returned for z, measured afresh, is within `tol`."""

@@ -16,6 +16,7 @@ from otframe.problems.base import Result
 from otframe.problems.report import Status
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import entropic_plan, warm_potentials
+from otframe.solvers.entropic.stacks import SinkhornStacks
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.anderson import Anderson
@@ -26,7 +27,7 @@ _MOST_SWEEPS = 60
 
 
 @register
-class SymmetricSinkhorn(Solver[Balanced]):
+class SymmetricSinkhorn(SinkhornStacks, Solver[Balanced]):
     """Averages the potential with its soft c-transform, which converges in a few passes at any ε."""
 
     name = "symmetric_sinkhorn"

@@ -1,0 +1,168 @@
+"""Transport losses as `torch.nn.Module`s."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from otframe.backends import Array, Place
+from otframe.backends.inputs import as_floats
+from otframe.costs import Power
+from otframe.dispatch.many import solve_many
+from otframe.distances.mmd import mmd
+from otframe.distances.pairing import pair_minibatch
+from otframe.distances.sinkhorn import combined, divergence_terms
+from otframe.errors import InputError
+from otframe.measures.measure import Measure
+from otframe.problems.balanced import Balanced
+from otframe.problems.epsilon import Relative
+from otframe.problems.frames import is_count
+from otframe.problems.sliced import Sliced
+
+__all__ = ["MMDLoss", "SinkhornLoss", "SlicedLoss", "WassersteinLoss", "pair_minibatch"]
+
+Reduction = Literal["mean", "sum", "none"]
+Pairs = list[tuple[Measure, Measure]]
+
+
+class _CloudLoss(torch.nn.Module, ABC):
+    def __init__(self, reduction: Reduction, options: dict[str, Any]) -> None:
+        super().__init__()
+        if reduction not in ("mean", "sum", "none"):
+            raise InputError(f'reduction must be "mean", "sum" or "none", not {reduction!r}.')
+        self.reduction, self._options = reduction, options
+
+    def forward(self, x: Array, y: Array, a: Array | None = None, b: Array | None = None) -> Array:
+        """The loss between clouds `(batch, n, d)` and `(batch, m, d)`, with weights `(batch, n)` and `(batch, m)`.
+
+        An argument without the batch axis is shared by the whole batch. Weights are uniform by default; pad
+        clouds of unequal sizes with atoms of weight zero. Half precision is promoted to float32.
+        """
+        if not (isinstance(x, torch.Tensor) and isinstance(y, torch.Tensor)):
+            raise InputError(f"x and y must be torch tensors, not {type(x).__name__} and {type(y).__name__}.")
+        place = Place.of(x)
+        with place.adapter.activate(place.device):
+            sources, targets = _measures(x, a, "x", "a"), _measures(y, b, "y", "b")
+            count = max(len(sources), len(targets))
+            if {len(sources), len(targets)} - {1, count}:
+                raise InputError(f"x has a batch of {len(sources)} and y of {len(targets)}. Make them equal.")
+            pairs = [(sources[k % len(sources)], targets[k % len(targets)]) for k in range(count)]
+            values = torch.stack(self._values(pairs))
+        if self.reduction != "none":
+            return values.mean() if self.reduction == "mean" else values.sum()
+        batched = 3 in (x.ndim, y.ndim) or any(_axes(w) == 2 for w in (a, b))
+        return values if batched else values[0]
+
+    @abstractmethod
+    def _values(self, pairs: Pairs) -> list[Array]: ...
+
+    def _solved(self, problems: list[Any]) -> list[Array]:
+        return [solution.value for solution in solve_many(problems, **self._options)]
+
+
+def _axes(weights: Any) -> int:
+    return int(weights.ndim if hasattr(weights, "ndim") else np.ndim(weights))
+
+
+def _measures(points: Array, weights: Array, name: str, weights_name: str) -> list[Measure]:
+    if points.ndim not in (2, 3) or 0 in points.shape:
+        raise InputError(f"{name} must have shape (batch, n, d) or (n, d), not {tuple(points.shape)}.")
+    clouds = points.unbind() if points.ndim == 3 else [points]
+    masses = [weights] if _axes(weights) < 2 else list(weights)
+    count = max(len(clouds), len(masses))
+    if {len(clouds), len(masses)} - {1, count}:
+        raise InputError(
+            f"{name} has a batch of {len(clouds)} and {weights_name} of {len(masses)}. Make them equal."
+        )
+    measures = []
+    for k in range(count):
+        try:
+            measures.append(Measure(as_floats(clouds[k % len(clouds)], name), masses[k % len(masses)]))
+        except InputError as error:
+            raise InputError(f"{name}[{k}]: {error}" if count > 1 else f"{name}: {error}") from None
+    return measures
+
+
+class SinkhornLoss(_CloudLoss):
+    """`sinkhorn_divergence` for each pair of a batch. A `cost` that is a module has its parameters trained.
+
+    `options` are passed to `solve_many`: `max_iter=20, on_failure="ignore"` bounds the time of a step.
+    """
+
+    def __init__(
+        self,
+        epsilon: float | Relative,
+        cost: Any = None,
+        *,
+        penalty: Any = None,
+        reduction: Reduction = "mean",
+        **options: Any,
+    ) -> None:
+        super().__init__(reduction, options)
+        self.epsilon, self.cost, self.penalty = epsilon, cost, penalty
+
+    def _values(self, pairs: Pairs) -> list[Array]:
+        terms = [divergence_terms(*pair, self.epsilon, self.cost, self.penalty) for pair in pairs]
+        values = self._solved([problem for three in terms for problem in three])
+        return [combined(three, values[3 * k : 3 * k + 3]) for k, three in enumerate(terms)]
+
+
+class WassersteinLoss(_CloudLoss):
+    """The exact W_p^p, with no root, for each pair of a batch. `options` are passed to `solve_many`."""
+
+    def __init__(self, p: float = 2, *, reduction: Reduction = "mean", **options: Any) -> None:
+        super().__init__(reduction, options)
+        self.cost = Power(p)
+
+    def _values(self, pairs: Pairs) -> list[Array]:
+        return self._solved([Balanced(*pair, self.cost) for pair in pairs])
+
+
+class SlicedLoss(_CloudLoss):
+    """The value of `Sliced`, with no root, for each pair of a batch. `options` are passed to `solve_many`.
+
+    In training mode each call draws new directions, from a stream that `seed` starts. In evaluation mode every
+    call uses those of `seed`. Directions that are given as a `torch.nn.Parameter` are trained.
+    """
+
+    def __init__(
+        self,
+        p: float = 2,
+        *,
+        directions: Any = 100,
+        dim: int = 1,
+        reduce: Literal["mean", "max", "lifted"] = "mean",
+        seed: int = 0,
+        reduction: Reduction = "mean",
+        **options: Any,
+    ) -> None:
+        super().__init__(reduction, options)
+        self.p, self.directions, self.dim, self.reduce, self.seed = p, directions, dim, reduce, seed
+        self._random = np.random.default_rng(seed)
+
+    def _values(self, pairs: Pairs) -> list[Array]:
+        redraws = self.training and is_count(self.directions)
+        seed = int(self._random.integers(2**62)) if redraws else self.seed
+        shared = {"p": self.p, "directions": self.directions, "dim": self.dim, "reduce": self.reduce}
+        return self._solved([Sliced(*pair, seed=seed, **shared) for pair in pairs])
+
+
+class MMDLoss(_CloudLoss):
+    """The square of `mmd` for each pair of a batch. A `kernel` that is a module has its parameters trained."""
+
+    def __init__(
+        self,
+        kernel: Any = "gaussian",
+        *,
+        bandwidth: float | None = None,
+        smoothness: float | None = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(reduction, {"bandwidth": bandwidth, "smoothness": smoothness})
+        self.kernel = kernel
+
+    def _values(self, pairs: Pairs) -> list[Array]:
+        return [mmd(*pair, self.kernel, squared=True, **self._options) for pair in pairs]
