@@ -55,6 +55,10 @@ class Sphere(_DirectionCost):
     def __call__(self, x: Array, y: Array) -> Array:
         return power(_angle(_unit(x), _unit(y)), self.p)
 
+    @property
+    def metric(self) -> bool:  # type: ignore[override]
+        return self.p <= 1
+
     def geodesic(self, x: Array, y: Array, t: float) -> Array:
         xp = namespace(x)
         x, y = _unit(x), _unit(y)
@@ -88,6 +92,10 @@ class Circle(BuiltinCost):
     def __call__(self, x: Array, y: Array) -> Array:
         arc = self._arc(x, y)
         return power(dot(arc, arc), self.p / 2)
+
+    @property
+    def metric(self) -> bool:  # type: ignore[override]
+        return self.p <= 1
 
     def _arc(self, x: Array, y: Array) -> Array:
         step = y - x

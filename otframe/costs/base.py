@@ -23,7 +23,32 @@ class AxisSum(NamedTuple):
 
 
 class Cost(Node, ABC):
-    """A ground cost. A subclass needs only `__call__`; its array attributes follow the points' backend."""
+    """A ground cost. A subclass needs only `__call__`; its array attributes follow the points' backend.
+
+    The traits below are optional promises that unlock faster solvers. Declare them as class attributes or
+    properties. They describe one formula, so a subclass that replaces `__call__` must declare them again.
+
+    Attributes:
+        on_line: Between points in 1-D, the cost is a "convex" function of x − y, or a "concave" and
+            non-decreasing function of |x − y|.
+        separable: The cost is the sum, over the axes, of the same cost on that axis alone.
+        metric: The cost is a distance: symmetric, zero from a point to itself, with the triangle inequality.
+    """
+
+    on_line: Literal["convex", "concave"] | None = None
+    separable: bool = False
+    metric: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in ("on_line", "separable", "metric", "_axis_sum"):
+            declarer = next(base for base in cls.__mro__ if name in vars(base))
+            if _formula(declarer) not in (None, _formula(Cost), _formula(cls)):
+                setattr(cls, name, vars(Cost)[name])
+        if isinstance(cls.on_line, str | bool) and cls.on_line not in ("convex", "concave"):
+            raise InputError(
+                f'{cls.__name__}.on_line must be "convex", "concave" or None, not {cls.on_line!r}.'
+            )
 
     @abstractmethod
     def __call__(self, x: Array, y: Array) -> Array:
@@ -52,13 +77,12 @@ class Cost(Node, ABC):
         return f"{type(self).__name__}()"
 
 
+def _formula(kind: type) -> Any:
+    return next((vars(base)["__call__"] for base in kind.__mro__ if "__call__" in vars(base)), None)
+
+
 class BuiltinCost(Cost, Immutable):
     """A cost that works on every backend and is never NaN on checked points."""
-
-    def __init_subclass__(cls) -> None:
-        # A user who overrides the formula must not inherit the shortcut that bypasses it.
-        if "__call__" in vars(cls) and "_axis_sum" not in vars(cls):
-            cls._axis_sum = Cost._axis_sum  # type: ignore[method-assign]
 
     def _check(self, x: Array, y: Array) -> None:
         if x.shape[1] != y.shape[1]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Literal
 
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import dot, power
@@ -25,6 +26,18 @@ class Power(BuiltinCost):
         if self.norm == math.inf:
             return power(xp.max(xp.abs(step), axis=-1), self.p)
         return power(xp.sum(power(xp.abs(step), self.norm), axis=-1), self.p / self.norm)
+
+    @property
+    def on_line(self) -> Literal["convex", "concave"]:  # type: ignore[override]
+        return "convex" if self.p >= 1 else "concave"
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.p == self.norm
+
+    @property
+    def metric(self) -> bool:  # type: ignore[override]
+        return self.p <= 1
 
     def _axis_sum(self, x: Array, y: Array) -> AxisSum | None:
         if self.norm == 2:

@@ -84,7 +84,11 @@ def sweep_potentials(steps: Sweep, costs: Array) -> tuple[Array, Array]:
     costs = place.widened().receive(costs)
     descends = steps.i[..., 1:] > steps.i[..., :-1]
     rises = xp.where(descends, costs[..., 1:] - costs[..., :-1], 0.0)
-    f = xp.cumulative_sum(rises, axis=-1, include_initial=True)
+    # Summed outwards from the heaviest step, so that a far atom without mass costs the others no digits.
+    after = arange(rises.shape[-1], rises) >= xp.argmax(steps.masses, axis=-1, keepdims=True)
+    ahead = xp.cumulative_sum(xp.where(after, rises, 0.0), axis=-1, include_initial=True)
+    behind = xp.cumulative_sum(xp.flip(xp.where(after, 0.0, rises), axis=-1), axis=-1, include_initial=True)
+    f = ahead - xp.flip(behind, axis=-1)
     # The steps that reach a new source atom come first in this order, then those that reach a new target.
     arrivals = xp.argsort(xp.astype(~descends, xp.int8), axis=-1, stable=True) + 1
     start, count = xp.zeros_like(steps.i[..., :1]), steps.source_order.shape[-1] - 1
