@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, HostArray, Place, from_host, namespace, to_host
-from otframe.backends.arrays import take
+from otframe.backends.arrays import on_cpu, take
 from otframe.costs import Circle, Power
 from otframe.costs.base import is_builtin
 from otframe.geometry.base import Geometry
 from otframe.geometry.point_cloud import PointCloud, cloud
+
+#: Up to this many pairs, a certificate looks at them all, and so exposes a cost whose declared trait is false.
+FEW_PAIRS = 2**22
+_LEAST_COMPILED = 20_000  # fewer atoms do not repay loading the compiler
 
 
 def line_kind(geometry: Geometry) -> str | None:
@@ -32,9 +36,15 @@ def line_power(geometry: Any) -> float | None:
     return geometry.cost.p if isinstance(geometry.cost, Power) and is_builtin(geometry.cost) else None
 
 
+def worth_compiling(geometry: Geometry) -> bool:
+    return sum(geometry.shape) >= _LEAST_COMPILED and on_cpu(geometry.like)
+
+
 def line_transform(geometry: Any, g: Array) -> Array | None:
     """minⱼ Cᵢⱼ − gⱼ in near-linear time, or `None` if the cost's structure does not give it."""
     kind, xp = line_kind(geometry), namespace(g)
+    if not bool(xp.any(g > -np.inf)):
+        return None
     if kind == "concave" and (p := line_power(geometry)):
         return from_host(
             _concave_minima(to_host(geometry.x)[:, 0], to_host(geometry.y)[:, 0], p, to_host(g)), g

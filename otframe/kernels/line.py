@@ -27,11 +27,33 @@ def monotone(
     if abs(first - second) > 2.0**-51 * first:
         a *= (first + second) / (2 * first)
         b *= (first + second) / (2 * second)
-    count, i, j, cost = _sweep(
-        x, a, source_order, y, b, target_order, p, dust[0] * first, dust[1], rows, columns, masses
-    )
-    f, g = _on_both_sides(_summed, (x, source_order, i, 0.0, a), (y, target_order, j, cost, b))
+    source, target = (a, source_order, np.empty(n, np.int64)), (b, target_order, np.empty(m, np.int64))
+    count, i, j = _sweep(source, target, dust[0] * first, dust[1], rows, columns, masses)
+    cost = abs(x[i] - y[j]) ** p
+    f, g = _on_both_sides(_potential, (x, y, *source, p, i, 0.0), (y, x, *target, p, j, cost))
     return rows[:count], columns[:count], masses[:count], f, g
+
+
+def audit(x: Array, y: Array, p: float, rows: Array, columns: Array, masses: Array) -> Any:
+    """The cost and the two marginals of any sparse plan; `None` if its indices are not all in range."""
+    if not rows.shape == columns.shape == masses.shape:
+        return None
+    x, y = _frozen(x), _frozen(y)
+    sent, received, half = np.zeros(len(x)), np.zeros(len(y)), len(masses) // 2
+
+    def side(indices: Array, sums: Array, part: slice) -> float:
+        fits = _scatter(indices, masses, sums)
+        return _plan_cost(x, y, p, rows[part], columns[part], masses[part]) if fits else np.nan
+
+    costs = _on_both_sides(side, (rows, sent, slice(half)), (columns, received, slice(half, None)))
+    return None if np.isnan(sum(costs)) else (sum(costs), sent, received)
+
+
+def _frozen(array: Array) -> Array:
+    """Contiguous, float64 and read-only, so that one compiled signature serves."""
+    view = np.ascontiguousarray(array, np.float64).view()
+    view.flags.writeable = False
+    return view
 
 
 def _on_both_sides(function: Any, *sides: tuple[Any, ...]) -> list[Any]:
@@ -44,8 +66,7 @@ def _on_both_sides(function: Any, *sides: tuple[Any, ...]) -> list[Any]:
 
 def _sorted(x: Array, a: Array) -> tuple[Array, Array, Array]:
     """NumPy sorts several times faster than it argsorts, so each index rides in the low bits of its key."""
-    x, a = (np.ascontiguousarray(array, np.float64).view() for array in (x, a))
-    x.flags.writeable = a.flags.writeable = False  # one compiled signature
+    x, a = _frozen(x), _frozen(a)
     keys, mask = np.empty(len(x), np.uint64), (1 << len(x).bit_length()) - 1
     _pack(x.view(np.uint64), np.uint64(mask), keys)
     keys.sort()
@@ -92,59 +113,71 @@ def _cost(step: float, p: float) -> float:
 
 @kernel
 def _sweep(
-    x: Array, a: Array, source_order: Array, y: Array, b: Array, target_order: Array,
-    p: float, dust: float, share: float, rows: Array, columns: Array, masses: Array,
-) -> tuple[int, int, int, float]:  # fmt: skip
-    """Fill the plan, and overwrite each point with the rise of its potential over the one before.
-
-    Returns the number of entries, and the heaviest one's two ranks and cost.
-    """
-    n, m = len(x), len(y)
+    source: Any, target: Any, dust: float, share: float, rows: Array, columns: Array, masses: Array
+) -> tuple[int, int, int]:
+    """Fill the plan, and each atom's last partner. Returns the entries' count and the heaviest one's ranks."""
+    (a, source_order, source_partners), (b, target_order, target_partners) = source, target
+    n, m = len(a), len(b)
     last_i, last_j = n - 1, m - 1
     while a[last_i] == 0:
         last_i -= 1
     while b[last_j] == 0:
         last_j -= 1
     i = j = count = 0
-    here, there, unsent, unmet = x[0], y[0], a[0], b[0]
-    cost = _cost(here - there, p)
-    heaviest, anchor = -1.0, (0, 0, cost)
-    while True:
-        # The last atom with mass absorbs the rounding, so that light atoms beyond it are still served.
-        if i >= last_i and j >= last_j:
-            mass, descends = unsent if a[i] <= b[j] else unmet, j == m - 1 or i < n - 1
-        else:
-            descends = j >= last_j or (i < last_i and unsent <= unmet)
-            mass = unsent if descends else unmet
+    unsent, unmet, heaviest, anchor = a[0], b[0], -1.0, (0, 0)
+    while i < n and j < m:
+        # Which side advances is unpredictable, so the common case is written without branches.
+        mass, descends = min(unsent, unmet), np.int64(unsent <= unmet)
+        if i >= last_i or j >= last_j:
+            # The last atom with mass absorbs the rounding, so that light atoms beyond it are still served.
+            both = i >= last_i and j >= last_j
+            descends = np.int64(i < n - 1 if both else j >= last_j)
+            mass = unsent if (a[i] <= b[j] if both else descends == 1) else unmet
+        source_partners[i], target_partners[j] = j, i
         if mass > dust or mass > share * min(a[i], b[j]) > 0:
             rows[count], columns[count], masses[count] = source_order[i], target_order[j], mass
             count += 1
             if mass > heaviest:
-                heaviest, anchor = mass, (i, j, cost)
-        if i == n - 1 and j == m - 1:
-            return count, anchor[0], anchor[1], anchor[2]
-        previous = cost
-        if descends:
-            i += 1
-            here, unsent, unmet = x[i], a[i], unmet - mass
-            cost = _cost(here - there, p)
-            x[i] = cost - previous
-        else:
-            j += 1
-            there, unsent, unmet = y[j], unsent - mass, b[j]
-            cost = _cost(here - there, p)
-            y[j] = cost - previous
+                heaviest, anchor = mass, (i, j)
+        unsent = (unsent - mass) * (1 - descends) + a[min(i + 1, n - 1)] * descends
+        unmet = (unmet - mass) * descends + b[min(j + 1, m - 1)] * (1 - descends)
+        i, j = i + descends, j + 1 - descends
+    return count, anchor[0], anchor[1]
 
 
 @kernel
-def _summed(rises: Array, order: Array, anchor: int, start: float, potential: Array) -> Array:
-    """Sum outwards from the anchor, so that a far atom without mass costs the others no digits."""
-    value = potential[order[anchor]] = start
-    for k in range(anchor + 1, len(order)):
-        value += rises[k]
-        potential[order[k]] = value
+def _potential(
+    x: Array, y: Array, spare: Array, order: Array, partners: Array, p: float, anchor: int, start: float
+) -> Array:
+    """Summed outwards from the anchor, so that a far atom without mass costs the others no digits."""
+    value = spare[order[anchor]] = start
+    for k in range(anchor, len(x) - 1):
+        value += _cost(x[k + 1] - y[partners[k]], p) - _cost(x[k] - y[partners[k]], p)
+        spare[order[k + 1]] = value
     value = start
-    for k in range(anchor, 0, -1):
-        value -= rises[k]
-        potential[order[k - 1]] = value
-    return potential
+    for k in range(anchor - 1, -1, -1):
+        value -= _cost(x[k + 1] - y[partners[k]], p) - _cost(x[k] - y[partners[k]], p)
+        spare[order[k]] = value
+    return spare
+
+
+@kernel
+def _scatter(indices: Array, masses: Array, sums: Array) -> bool:
+    for k in range(len(masses)):
+        if not 0 <= indices[k] < len(sums):
+            return False
+        sums[indices[k]] += masses[k]
+    return True
+
+
+@kernel
+def _plan_cost(x: Array, y: Array, p: float, rows: Array, columns: Array, masses: Array) -> float:
+    total = 0.0
+    for start in range(0, len(masses), 1024):  # in blocks, which keeps the rounding error small
+        block = 0.0
+        for k in range(start, min(start + 1024, len(masses))):
+            if not (0 <= rows[k] < len(x) and 0 <= columns[k] < len(y)):
+                return np.nan
+            block += masses[k] * _cost(x[rows[k]] - y[columns[k]], p)
+        total += block
+    return total

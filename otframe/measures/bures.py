@@ -116,20 +116,30 @@ def squared_bures(A: Array, B: Array) -> Array:
     return with_backward(value, xp.broadcast_arrays(A, B), backward)
 
 
-def bures_map(A: Array, B: Array) -> Array:
-    """The symmetric T = A^-½ (A^½ B A^½)^½ A^-½, for which TAT = B. Pseudo-inverses where A is singular."""
+def damped(values: Array, epsilon: float) -> Array:
+    """The positive root μ of μ² = εμ/2 + σ², for each singular value σ of A^½ B^½. It is σ when ε = 0."""
+    return epsilon / 4 + namespace(values).hypot(values, namespace(values).full_like(values, epsilon / 4))
+
+
+def bures_map(A: Array, B: Array, epsilon: float = 0.0) -> Array:
+    """The symmetric T ⪰ 0 with TAT + εT/2 = B: the slope of E[y | x] under the optimal coupling.
+
+    With ε = 0 it is A^-½ (A^½ B A^½)^½ A^-½. Where A is singular, pseudo-inverses stand in.
+    """
     xp = namespace(A)
     first, second = constant_sqrt(A), constant_sqrt(B)
-    _, values, right = xp.linalg.svd(first @ second)
-    T = compose(_reciprocal(denoised(values)), second @ right.mT)
+    left, values, right = xp.linalg.svd(first @ second)
+    values = damped(denoised(values), epsilon)
+    T = compose(_reciprocal(values), second @ right.mT)
 
     def backward(gradient: Array) -> list[Array]:
-        # dT A T + T A dT = dB − T dA T, a Sylvester equation that this basis makes diagonal.
-        inverse = xp.linalg.pinv(first)
-        left = xp.linalg.svd(first @ second)[0]
-        basis, roots = inverse @ left, denoised(values)
-        inner = divide(basis.mT @ symmetric(gradient) @ basis, roots[..., None] + roots[..., None, :])
-        in_B = first @ left @ inner @ (first @ left).mT
+        # dT (AT + ε/4) + (TA + ε/4) dT = dB − T dA T, a Sylvester equation that this basis makes diagonal.
+        basis, sums = xp.linalg.pinv(first) @ left, values[..., None] + values[..., None, :] - epsilon / 2
+        in_B = first @ left @ divide(basis.mT @ symmetric(gradient) @ basis, sums) @ (first @ left).mT
         return [-T @ in_B @ T, in_B]
 
     return with_backward(T, xp.broadcast_arrays(A, B), backward)
+
+
+def is_regular(matrix: Array) -> bool:
+    return bool(namespace(matrix).all(spectrum(matrix)[0] > 0))

@@ -122,6 +122,28 @@ class Plan(Immutable, ABC):
             rows, columns = self._draw(as_count(k, "k", least=0), np.random.default_rng(seed))
         return from_host(rows, self._like), from_host(columns, self._like)
 
+    def permutation(self) -> Array:
+        """The target of each source atom, for a plan that matches the atoms one to one."""
+        from otframe.plans.permutations import permutation
+
+        return permutation(self)
+
+    def birkhoff(self) -> tuple[Array, Array]:
+        """The Birkhoff-von Neumann decomposition of a square plan with uniform marginals.
+
+        Returns `(k,)` shares that sum to 1, largest first, and `(k, n)` permutations: source atom i sends
+        `shares[l]` of its mass to target `permutations[l, i]`.
+        """
+        from otframe.plans.permutations import birkhoff
+
+        return birkhoff(self)
+
+    def glue(self, other: Plan) -> Plan:
+        """The plan P diag(1/b) Q that follows this one and then `other`, through their common measure b."""
+        from otframe.plans.glued import glue
+
+        return glue(self, other)
+
     def _draw(self, k: int, random: np.random.Generator) -> tuple[HostArray, HostArray]:
         rows = pick(to_host(self.marginals[0]), random.random(k))
         levels, columns = random.random(k), np.empty_like(rows)

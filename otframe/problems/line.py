@@ -5,22 +5,19 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from otframe.backends import Array, namespace
+from otframe.backends import Array, from_host, namespace, to_host
 from otframe.backends.arrays import all_finite, masked_product, take, total
 from otframe.backends.gradients import detach
 from otframe.divergences import KL
 from otframe.geometry import PointCloud
-from otframe.geometry.line import cost_kind, line_kind, line_transform
+from otframe.geometry.line import FEW_PAIRS, cost_kind, line_kind, line_power, line_transform, worth_compiling
 from otframe.measures.measure import Measure
 from otframe.measures.quantiles import sweep
-from otframe.plans import SparsePlan
+from otframe.plans import Plan, SparsePlan
 from otframe.problems.balanced import Balanced, Declaration
 from otframe.problems.base import Solution
 from otframe.problems.bounds import _shrinkage
 from otframe.problems.report import Certificate
-
-#: Up to this many pairs, a certificate looks at them all, and so exposes a cost whose declared trait is false.
-_FEW_PAIRS = 2**22
 
 
 @Balanced._variant
@@ -38,9 +35,24 @@ class LineBalanced(Balanced):
         costs = given.cost if given.geometry is None else given.geometry
         return costs is None or (line_kind(costs) or cost_kind(costs)) is not None
 
+    def _objective(self, plan: Plan, a: Array, b: Array) -> Array:
+        """One compiled pass finds the cost, and the marginals that the residual needs next."""
+        geometry, p = self.geometry, line_power(self.geometry)
+        if p is None or not isinstance(plan, SparsePlan) or not worth_compiling(geometry):
+            return super()._objective(plan, a, b)
+        from otframe.kernels.line import audit
+
+        rows, columns, masses = map(to_host, (plan.rows, plan.columns, plan.masses))
+        found = audit(to_host(geometry.x)[:, 0], to_host(geometry.y)[:, 0], p, rows, columns, masses)
+        if found is None:
+            return super()._objective(plan, a, b)
+        cost, sent, received = (from_host(part, a) for part in found)
+        vars(plan)["marginals"] = sent, received
+        return cost
+
     def certify(self, solution: Solution) -> Certificate:
         plan, potentials = solution.plan, solution.potentials
-        if math.prod(self.geometry.shape) <= _FEW_PAIRS or not isinstance(plan, SparsePlan) or not potentials:
+        if math.prod(self.geometry.shape) <= FEW_PAIRS or not isinstance(plan, SparsePlan) or not potentials:
             return super().certify(solution)
         (a, b), xp = self.marginals, namespace(plan.masses)
         g = xp.where(xp.isfinite(potentials[1]), potentials[1], 0.0)

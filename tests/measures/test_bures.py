@@ -10,6 +10,7 @@ FUNCTIONS = {
     "inverse_sqrt": lambda A, B: psd_inverse_sqrt(A + B),
     "bures": squared_bures,
     "map": bures_map,
+    "entropic_map": lambda A, B: bures_map(A, B, 0.7),
 }
 
 

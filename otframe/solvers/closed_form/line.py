@@ -6,7 +6,7 @@ from typing import Any
 
 from otframe.backends import Array, Place, from_host, namespace, to_host
 from otframe.backends.arrays import all_finite, on_cpu, precision, take, total
-from otframe.geometry.line import line_kind, line_power
+from otframe.geometry.line import line_kind, line_power, worth_compiling
 from otframe.measures.quantiles import Sweep, cumulative_levels, merge_levels, sweep_potentials
 from otframe.plans import SparsePlan
 from otframe.problems.balanced import Balanced
@@ -18,7 +18,6 @@ from otframe.solvers.registry import register
 #: Where sums of weights nearly tie, a step below both this share of the mass and this share of its two atoms is
 #: rounding error. Across a wide gap it would change the value.
 _DUST = 2.0**-50, 2.0**-30
-_LEAST_COMPILED = 2000  # fewer atoms do not repay loading the compiler
 
 
 @register
@@ -40,10 +39,11 @@ class SortAndSweep(Solver[Balanced]):
         a, b, p = problem.source.weights, problem.target.weights, line_power(geometry)
         if p is not None:
             geometry._require_no_overflow()
-        if p is not None and on_cpu(a) and sum(geometry.shape) >= _LEAST_COMPILED:
+        if p is not None and worth_compiling(geometry):
             from otframe.kernels.line import monotone
 
-            found = monotone(*map(to_host, (geometry.x[:, 0], a, geometry.y[:, 0], b)), p, _DUST)
+            x, y = to_host(geometry.x)[:, 0], to_host(geometry.y)[:, 0]
+            found = monotone(x, to_host(a), y, to_host(b), p, _DUST)
             rows, columns, masses, f, g = (from_host(part, a) for part in found)
             return Result(SparsePlan(rows, columns, masses, geometry.shape), (f, g))
         xp = namespace(a)
