@@ -36,6 +36,12 @@ def line_power(geometry: Any) -> float | None:
     return geometry.cost.p if isinstance(geometry.cost, Power) and is_builtin(geometry.cost) else None
 
 
+def require_no_overflow(geometry: PointCloud) -> None:
+    """The check of `prepared`, without its n×m matrix."""
+    if (form := geometry._axis_sum()) is not None:
+        geometry._require_no_overflow(form)
+
+
 def worth_compiling(geometry: Geometry) -> bool:
     return sum(geometry.shape) >= _LEAST_COMPILED and on_cpu(geometry.like)
 

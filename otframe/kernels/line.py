@@ -123,7 +123,9 @@ def _sweep(
         last_i -= 1
     while b[last_j] == 0:
         last_j -= 1
-    i = j = count = 0
+    i: Any = 0
+    j: Any = 0
+    count = 0
     unsent, unmet, heaviest, anchor = a[0], b[0], -1.0, (0, 0)
     while i < n and j < m:
         # Which side advances is unpredictable, so the common case is written without branches.

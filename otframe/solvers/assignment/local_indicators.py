@@ -8,7 +8,7 @@ import numpy as np
 
 from otframe.backends import HostArray, from_host, to_host
 from otframe.geometry.base import ALL
-from otframe.geometry.line import line_power
+from otframe.geometry.line import line_power, require_no_overflow
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.solvers.assignment.matching import permutation_plan, unless_assignment
@@ -44,8 +44,8 @@ class LocalIndicators(Solver[Balanced]):
 
         geometry: Any = problem.geometry
         p, like = line_power(geometry), problem.like
-        checked = geometry.prepared() if p is None else geometry._require_no_overflow()
-        matrix = to_host(checked.block(ALL, ALL)) if p is None else None
+        require_no_overflow(geometry)
+        matrix = to_host(geometry.prepared().block(ALL, ALL)) if p is None else None
         if matrix is not None and not np.isfinite(matrix).all():
             general = run.solve(problem, "network_simplex")
             return Result(general.plan, general.potentials)

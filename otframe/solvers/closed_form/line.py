@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from otframe.backends import Array, Place, from_host, namespace, to_host
-from otframe.backends.arrays import all_finite, on_cpu, precision, take, total
-from otframe.geometry.line import line_kind, line_power, worth_compiling
+from otframe.backends.arrays import all_finite, precision, take, total
+from otframe.geometry.line import line_kind, line_power, require_no_overflow, worth_compiling
 from otframe.measures.quantiles import Sweep, cumulative_levels, merge_levels, sweep_potentials
 from otframe.plans import SparsePlan
 from otframe.problems.balanced import Balanced
@@ -38,7 +38,7 @@ class SortAndSweep(Solver[Balanced]):
         geometry: Any = problem.geometry
         a, b, p = problem.source.weights, problem.target.weights, line_power(geometry)
         if p is not None:
-            geometry._require_no_overflow()
+            require_no_overflow(geometry)
         if p is not None and worth_compiling(geometry):
             from otframe.kernels.line import monotone
 
