@@ -41,8 +41,13 @@ class SeparableKernel:
 
     def _on_host(self, h: HostArray) -> HostArray:
         self._factors = self._factors or [_factor(to_host(logs)) for logs in reversed(self._logs)]
-        if not self._wide_range and (found := self._under_one_peak(h)) is not None:
+        live = h.max(axis=1) != -np.inf
+        if not live.all():
+            found = np.full((len(h), math.prod(len(logs) for logs, _, _ in self._factors)), -np.inf)
+            found[live] = self._on_host(h[live]) if live.any() else 0.0
             return found
+        if not self._wide_range and (quick := self._under_one_peak(h)) is not None:
+            return quick
         self._wide_range, count = True, len(h)
         for logs, peaks, lifted in self._factors:
             h = _under_line_peaks(logs, peaks, lifted, h.reshape(-1, logs.shape[1]))
