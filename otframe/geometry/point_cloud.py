@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from otframe.backends import Array, Immutable, Place, adapter_of, cached, from_host, move, namespace, to_host
 from otframe.backends.arrays import dot, full, item_size, largest, on_cpu, power, quietly, take
-from otframe.backends.gradients import tracked_arrays
+from otframe.backends.gradients import detach, tracked_arrays
 from otframe.backends.inputs import common_place
 from otframe.backends.node import first_array
 from otframe.backends.registry import NUMPY
@@ -126,6 +126,20 @@ class PointCloud(Geometry, Immutable):
         if self._skips_blocks(f, g):
             return from_host(self._block_sums().kernel_cost(to_host(f), to_host(g), epsilon), self.x)
         return super().kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
+
+    def cost_product(self, vectors: Array) -> Array:
+        form, wide = self._axis_sum(), Place.of(self.x).widened()
+        quadratic = form is not None and form.terms == "squares" and form.power == 1
+        if form is None or not quadratic or self.stored or wide.dtype != "float64":
+            return super().cost_product(vectors)
+        # Expanding the square takes no pass over the pairs; centring and float64 give back its lost digits.
+        xp, (x, y, vectors) = namespace(vectors), map(wide.receive, (form.x, form.y, vectors))
+        centre = detach(xp.mean(y, axis=0))
+        x, y = x - centre, y - centre
+        products = (
+            dot(x, x)[:, None] * xp.sum(vectors, axis=0) + dot(y, y) @ vectors - 2 * x @ (y.T @ vectors)
+        )
+        return Place.of(self.x).receive(products)
 
     def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
         general = super().transforms(epsilon, accuracy)

@@ -13,6 +13,7 @@ import numpy as np
 
 from otframe.kernels.exponential import exp2, greater
 from otframe.kernels.jit import kernel, vector_kernel
+from otframe.kernels.lean import inner_vector_kernel
 from otframe.kernels.tiles import Floats
 
 WIDTH = 128  # points in a block
@@ -44,12 +45,15 @@ def describe(y: Floats, g: Floats, steepest: float, blocks: Blocks) -> float:
     size, count = 0.0, 0
     for block in range(len(y)):
         rest, live = points[block, 3], np.empty(WIDTH)
+        alive = 0.0
         for j in range(WIDTH):
             live[j] = g[block, j] > -np.inf
+            alive += live[j]
             rest[j] = g[block, j] if live[j] else 0.0
-        alive = max(live.sum(), 1.0)
         for axis in range(3):
-            low, high = y[block, axis].min(), y[block, axis].max()
+            low = high = y[block, axis, 0]
+            for j in range(WIDTH):
+                low, high = -greater(-low, -y[block, axis, j]), greater(high, y[block, axis, j])
             outline[_CENTRE + axis, block], outline[_RADIUS + axis, block] = (
                 (low + high) / 2,
                 (high - low) / 2,
@@ -61,7 +65,7 @@ def describe(y: Floats, g: Floats, steepest: float, blocks: Blocks) -> float:
         for sweep in range(6):  # least squares, an axis at a time
             t, middle, spread, product = points[block, sweep % 3], 0.0, 0.0, 0.0
             for j in range(WIDTH):
-                middle += live[j] * t[j] / alive
+                middle += live[j] * t[j] / max(alive, 1.0)
             for j in range(WIDTH):
                 spread += live[j] * (t[j] - middle) ** 2
                 product += live[j] * (t[j] - middle) * rest[j]
@@ -79,7 +83,7 @@ def describe(y: Floats, g: Floats, steepest: float, blocks: Blocks) -> float:
     return size / max(count, 1)
 
 
-@vector_kernel
+@inner_vector_kernel
 def _bound_blocks(x: Floats, outline: Floats, out: Floats) -> None:
     x0, x1, x2 = x[0], x[1], x[2]
     for k in range(len(out)):
@@ -93,7 +97,7 @@ def _bound_blocks(x: Floats, outline: Floats, out: Floats) -> None:
         )
 
 
-@vector_kernel
+@inner_vector_kernel
 def _plane(x: Floats, i: int, outline: Floats, k: int) -> tuple[float, float, float, float]:
     """The exponents of row i in block k are level + ⟨slopes, t⟩ + remainder."""
     d0, d1 = x[i, 0] - outline[_CENTRE, k], x[i, 1] - outline[_CENTRE + 1, k]
@@ -107,7 +111,7 @@ def _plane(x: Floats, i: int, outline: Floats, k: int) -> tuple[float, float, fl
     )
 
 
-@vector_kernel
+@inner_vector_kernel
 def _peak(points: Floats, k: int, plane: tuple[float, float, float, float]) -> float:
     real = points.dtype.type
     s0, s1, s2, peak = real(plane[1]), real(plane[2]), real(plane[3]), real(-np.inf)
@@ -118,7 +122,7 @@ def _peak(points: Floats, k: int, plane: tuple[float, float, float, float]) -> f
     return plane[0] + peak
 
 
-@vector_kernel
+@inner_vector_kernel
 def _powers(
     points: Floats, k: int, plane: tuple[float, float, float, float], peak: float, out: Floats
 ) -> float:
@@ -133,7 +137,7 @@ def _powers(
     return total
 
 
-@vector_kernel
+@inner_vector_kernel
 def _dot(terms: Floats, vectors: Floats, k: int, column: int) -> float:
     total = terms.dtype.type(0)
     for j in range(WIDTH):
@@ -141,7 +145,7 @@ def _dot(terms: Floats, vectors: Floats, k: int, column: int) -> float:
     return total
 
 
-@vector_kernel
+@inner_vector_kernel
 def _cost(terms: Floats, x: Floats, i: int, blocks: Blocks, k: int) -> float:
     (outline, points), real = blocks, terms.dtype.type
     d0, d1 = real(x[i, 0] - outline[_CENTRE, k]), real(x[i, 1] - outline[_CENTRE + 1, k])
@@ -152,23 +156,17 @@ def _cost(terms: Floats, x: Floats, i: int, blocks: Blocks, k: int) -> float:
     return total
 
 
-@kernel
-def _survey(x: Floats, i: int, blocks: Blocks, bounds: Floats, terms: Floats) -> tuple[float, float]:
-    """A row's largest exponent, and log₂ of a part of its sum. Fills `bounds`."""
+@inner_vector_kernel
+def _summit(x: Floats, i: int, blocks: Blocks, bounds: Floats, likely: int) -> tuple[float, int]:
+    """A row's largest exponent and the block that has it, which is quickest if that is the `likely` one."""
     outline, points = blocks
-    _bound_blocks(x[i], outline, bounds)
-    first = int(np.argmax(bounds))
-    if bounds[first] == -np.inf:
-        return -np.inf, np.inf
-    plane = _plane(x, i, outline, first)
-    peak = _peak(points, first, plane)
-    best = first
+    peak, best = _peak(points, likely, _plane(x, i, outline, likely)), likely
     for k in range(len(bounds)):
-        if bounds[k] > peak and k != first:
+        if bounds[k] > peak and k != likely:
             found = _peak(points, k, _plane(x, i, outline, k))
-            best = k if found > peak else best
-            peak = max(peak, found)
-    return peak, peak + np.log2(_powers(points, best, _plane(x, i, outline, best), peak, terms))
+            if found > peak:
+                peak, best = found, k
+    return peak, best
 
 
 @kernel
@@ -196,14 +194,17 @@ def sum_rows(
     )
     limits, factors = np.empty(_TOGETHER), np.empty(_TOGETHER)
     # All the skipped terms together are below the accuracy, even if every one is as large as its bound.
-    margin = np.log2(accuracy / (count * WIDTH))
+    margin, best = np.log2(accuracy / (count * WIDTH)), int(np.int64(0))
     for top in range(start * lumps.height, min(stop * lumps.height, len(x)), _TOGETHER):
         rows = min(_TOGETHER, len(x) - top)
         for k in range(count):
             wanted[k] = False
         for r in range(rows):
-            peaks[top + r], part = _survey(x, top + r, blocks, bounds[r], terms)
-            limits[r] = limit = part + margin
+            _bound_blocks(x[top + r], outline, bounds[r])
+            peak, best = _summit(x, top + r, blocks, bounds[r], best)
+            part = _powers(points, best, _plane(x, top + r, outline, best), peak, terms)
+            limit = peak + np.log2(np.float64(part)) + margin if peak > -np.inf else np.inf
+            peaks[top + r], limits[r] = peak, limit
             factors[r] = exp2(peaks[top + r] + lumps.f[top + r]) if len(lumps.f) else 0.0
             for k in range(count):
                 wanted[k] |= bounds[r, k] >= limit

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 import otframe as otf
 from otframe.geometry import Geometry, PointCloud
-from tests.helpers import random_clouds, squared_distances
+from tests.helpers import host, random_clouds, squared_distances
 
 
 @given(
@@ -50,3 +50,11 @@ def test_large_clouds_give_what_the_pass_over_all_pairs_does(dtype, tolerance):
     assert cloud.kernel_product(f, g, 1.0, corner) == pytest.approx(expected, rel=tolerance, abs=0)
     with otf.use_kernels(False):
         assert not cloud._skips_blocks()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_matrix_free_cost_product_far_from_the_origin(on, dtype):
+    x, _, y, b = (array.astype(dtype) for array in random_clouds(7, 9, 5))
+    x, y = x + 1e4, y + 1e4
+    found = PointCloud(on(x, dtype), on(y, dtype), memory_budget=0).cost_product(on(b[:, None], dtype))
+    assert host(found)[:, 0] == pytest.approx(squared_distances(x, y) @ b)
