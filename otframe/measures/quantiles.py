@@ -83,24 +83,30 @@ def sweep_potentials(steps: Sweep, costs: Array) -> tuple[Array, Array]:
     xp, place = namespace(costs), Place.of(costs)
     costs = place.widened().receive(costs)
     descends = steps.i[..., 1:] > steps.i[..., :-1]
-    rises = xp.where(descends, costs[..., 1:] - costs[..., :-1], 0.0)
-    # Summed outwards from the heaviest step, so that a far atom without mass costs the others no digits.
-    after = arange(rises.shape[-1], rises) >= xp.argmax(steps.masses, axis=-1, keepdims=True)
-    ahead = xp.cumulative_sum(xp.where(after, rises, 0.0), axis=-1, include_initial=True)
-    behind = xp.cumulative_sum(xp.flip(xp.where(after, 0.0, rises), axis=-1), axis=-1, include_initial=True)
-    f = ahead - xp.flip(behind, axis=-1)
+    rises, anchor = costs[..., 1:] - costs[..., :-1], xp.argmax(steps.masses, axis=-1, keepdims=True)
+    f = _summed_from(anchor, xp.where(descends, rises, 0.0))
+    g = _summed_from(anchor, xp.where(descends, 0.0, rises)) + gather(costs, anchor)
     # The steps that reach a new source atom come first in this order, then those that reach a new target.
     arrivals = xp.argsort(xp.astype(~descends, xp.int8), axis=-1, stable=True) + 1
     start, count = xp.zeros_like(steps.i[..., :1]), steps.source_order.shape[-1] - 1
     sides = (
         (f, arrivals[..., :count], steps.source_order),
-        (costs - f, arrivals[..., count:], steps.target_order),
+        (g, arrivals[..., count:], steps.target_order),
     )
     f, g = (
         gather(gather(values, xp.concat([start, reached], axis=-1)), xp.argsort(order, axis=-1))
         for values, reached, order in sides
     )
     return place.receive(f), place.receive(g)
+
+
+def _summed_from(anchor: Array, rises: Array) -> Array:
+    """Outwards from the heaviest step, so that a far atom without mass costs the others no digits."""
+    xp = namespace(rises)
+    after = arange(rises.shape[-1], rises) >= anchor
+    ahead = xp.cumulative_sum(xp.where(after, rises, 0.0), axis=-1, include_initial=True)
+    behind = xp.cumulative_sum(xp.flip(xp.where(after, 0.0, rises), axis=-1), axis=-1, include_initial=True)
+    return ahead - xp.flip(behind, axis=-1)
 
 
 def count_below(ascending: Array, values: Array) -> Array:

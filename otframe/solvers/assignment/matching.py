@@ -20,7 +20,8 @@ def unless_assignment(problem: Balanced) -> str | None:
 
 
 def _uniform(weights: Array) -> bool:
-    return bool(namespace(weights).all(weights == weights[0]))
+    # Every dispatch asks, and one comparison settles most cases.
+    return bool(weights[0] == weights[-1]) and bool(namespace(weights).all(weights == weights[0]))
 
 
 def permutation_plan(problem: Balanced, columns: Array) -> SparsePlan:
