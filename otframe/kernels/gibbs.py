@@ -30,9 +30,10 @@ def _sum_powers(line: Floats, shift: float, scale: float) -> float:
 
 
 @kernel
-def _to_powers(line: Floats, shift: float, scale: float, out: Floats) -> None:
+def _kernel_entries(line: Floats, f: float, g: Floats, scale: float, out: Floats) -> None:
+    """`out` must be a buffer of its own: a loop that may overwrite its input is not vectorised."""
     for c in range(len(out)):
-        out[c] = exp2((line[c] - shift) * scale)
+        out[c] = exp2((g[c] - line[c] + f) * scale)
 
 
 @vector_kernel
@@ -82,10 +83,7 @@ def product_rows(
             fill(costs, top, height, first, width, tile)
             for r in range(height):
                 i, line, entries = top + r, tile[r, :width], powers[:width]
-                for c in range(width):
-                    entries[c] = line[c]
-                _gains(entries, g[first : first + width])
-                _to_powers(entries, -f[i], scale, entries)
+                _kernel_entries(line, f[i], g[first : first + width], scale, entries)
                 for k in range(count):
                     out[i, k] += _dot(entries, vectors[k, first : first + width])
                 if out.shape[1] > count:
