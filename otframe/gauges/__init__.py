@@ -1,0 +1,8 @@
+"""Norms of the displacement covariance, for `Spectral`."""
+
+from otframe.gauges.norms import KyFan, Schatten
+
+__all__ = [
+    "KyFan",
+    "Schatten",
+]

@@ -1,0 +1,26 @@
+"""What the certificates of objectives that are not linear in the plan share."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+from otframe.backends import Array, Place, move, namespace
+from otframe.backends.node import first_array
+from otframe.plans import Plan
+from otframe.problems.bounds import _shrinkage
+
+T = TypeVar("T")
+
+
+def widened(value: T) -> T:
+    """`value` with its arrays in float64 where the device has it: a duality gap drowns in float32."""
+    return move(value, Place.of(first_array(value)).widened())
+
+
+def within_marginals(plan: Plan, a: Array, b: Array) -> tuple[Plan, Array, Array]:
+    """`plan` scaled down until no marginal is exceeded, and what each marginal then lacks."""
+    xp = namespace(a)
+    plan = plan._scaled(_shrinkage(plan.marginals[0], a), xp.ones_like(b))
+    plan = plan._scaled(xp.ones_like(a), _shrinkage(plan.marginals[1], b))
+    unsent, unmet = (xp.clip(want - have, min=0.0) for want, have in zip((a, b), plan.marginals, strict=True))
+    return plan, unsent, unmet

@@ -1,0 +1,185 @@
+"""Balanced transport from a continuous source to atoms."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from otframe.backends import Array, Place, cached, from_host, move, namespace, to_host
+from otframe.backends.arrays import dot, full, total
+from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
+from otframe.backends.inputs import common_place
+from otframe.backends.node import first_array
+from otframe.divergences import KL, Divergence
+from otframe.errors import InputError
+from otframe.geometry.laguerre import Diagram, diagram
+from otframe.geometry.point_cloud import cloud
+from otframe.geometry.polygons import Pixels
+from otframe.measures.continuous import Density, Sampler
+from otframe.measures.measure import as_measure, points_of
+from otframe.problems.balanced import Balanced, Declaration, require_equal_masses
+from otframe.problems.base import Problem, Result, Solution
+from otframe.problems.cells import CellSolution, SourcePotential, is_squared_distance, required_points
+from otframe.problems.epsilon import Relative, resolve_epsilon
+from otframe.problems.report import Certificate
+from otframe.problems.sampling import STANDARD_ERRORS, Estimate, estimated
+
+_SURVEY = 1024  # draws from which the scale of the costs is read
+_MOST_GRADIENT_DRAWS = 2**16
+
+
+@Balanced._variant
+class SemiDiscrete(Problem):
+    """What `Balanced` builds from a `Density` or a `Sampler`: max ∫ f dα + ⟨g, b⟩ with f the c-transform of g.
+
+    The integral is exact for a density in 1-D or 2-D with the cost ‖x − y‖² and ε = 0, and a mean over
+    samples otherwise.
+    """
+
+    @staticmethod
+    def covers(given: Declaration) -> bool:
+        return isinstance(given.source, Density | Sampler) or isinstance(given.target, Density | Sampler)
+
+    def __init__(
+        self,
+        source: Any,
+        target: Any,
+        cost: Any = None,
+        *,
+        geometry: None = None,
+        epsilon: float | Relative = 0,
+        regularizer: Divergence = KL(),
+    ) -> None:
+        if isinstance(target, Density | Sampler):
+            raise InputError(
+                "Only the source can be continuous. Swap the two, or make atoms of the target with "
+                "Quantization or its sample()."
+            )
+        if geometry is not None or not (cost is None or callable(cost)):
+            raise InputError("A continuous source needs a cost function, not a matrix or a geometry.")
+        if not isinstance(regularizer, KL):
+            raise InputError(f"A continuous source takes only the KL regularizer, not {regularizer!r}.")
+        target = as_measure(target, "target")
+        template = cloud(detach(source.sample(2)), points_of(target, "A continuous source"), cost)
+        place = common_place([first_array(source), template.like])
+        self.source, self.target, self._template = move((source, target, template), place)
+        require_equal_masses(self.source.mass, self.target.weights)
+        with constant_work(place):
+            survey = self._template._replace(x=self.source.sample(_SURVEY))
+            if survey.prepared().forbids:
+                raise InputError(
+                    "The cost is infinite at some draws. A continuous source needs finite costs."
+                )
+            uniform = full(_SURVEY, 1.0, self.like)
+        self.epsilon = resolve_epsilon(epsilon, survey, uniform, self.like) * regularizer.weight
+
+    @property
+    def like(self) -> Array:
+        return self.target.weights
+
+    @property
+    def _has_exact_cells(self) -> bool:
+        flat = isinstance(self.source, Density) and self.source.dimension <= 2
+        return flat and not self.epsilon and is_squared_distance(self._template.cost)
+
+    @cached
+    def _pixels(self) -> Pixels:
+        return Pixels.of(self.source)
+
+    def _potential(self, g: Array) -> SourcePotential:
+        return SourcePotential(self._template, self.like, g, self.epsilon)
+
+    def _dual(self, mean: float, g: Array) -> float:
+        """From the mean of f under the source."""
+        mass = total(self.like)
+        return mass * mean + total(g * self.like) + self.epsilon * mass * (mass - 1)
+
+    def _exact_dual(self, cells: Diagram) -> tuple[float, float]:
+        """The dual value, and the mass error of the cells."""
+        b = to_host(self.like).astype(np.float64)
+        errors = b / b.sum() - cells.masses
+        dual = cells.costs.sum() + (cells.g - cells.g @ b / b.sum()) @ errors
+        return float(b.sum() * dual), float(np.abs(errors).sum())
+
+    def evaluate(self, result: Result) -> Solution:
+        b, mass = self.like, total(self.like)
+        cells: Diagram | None = result.extras.get("diagram")
+        if self._has_exact_cells:
+            arrays = self._template.y, b, *(result.potentials or ())[-1:]
+            cells = cells or diagram(self._pixels, *map(to_host, arrays))
+            (value, residual), shares = self._exact_dual(cells), from_host(cells.masses, b)
+            g, extras = from_host(cells.g - cells.g @ to_host(b) / mass, b), {"_diagram": cells}
+        else:
+            g = result.potentials[-1]  # type: ignore[index]
+            found: Estimate = result.extras.get("estimate") or estimated(
+                self._potential(g), self.source, 2**20, np.random.default_rng(0)
+            )
+            value, shares = self._dual(found.mean, g), found.shares
+            residual = total(abs(shares - b / mass))
+            summary = found._replace(shares=None)
+            extras = {"standard_error": mass * found.error, "_estimate": summary}  # type: ignore[dict-item]
+        g = g + ((value - self.epsilon * mass * (mass - 1)) / 2 - total(g * b)) / mass
+        solution = CellSolution(self, full((), value, b), None, (self._potential(g), g), float(residual))
+        return solution._replace(measure=self.target, masses=mass * shares, **extras)
+
+    def certify(self, solution: Any) -> Certificate:
+        mass = total(self.like)
+        if (cells := solution._diagram) is not None:
+            # Above: each cell goes to its site, and what is in excess is moved at the highest price.
+            (lower, error), dearest = self._exact_dual(cells), cells.dearest()
+            rounding = 64 * 2.0**-52 * mass * dearest + 4 * solution._rounding * abs(lower)
+            return Certificate(lower - rounding, mass * (cells.costs.sum() + dearest * error / 2) + rounding)
+        # The dual is concave, so it can rise by no more than its slope times the distance to the best g.
+        xp, (f, g), found = namespace(self.like), solution.potentials, solution._estimate
+        geometry, ranges = f.geometry(self.source.sample(_SURVEY)), []
+        for rows in geometry.strips():
+            reduced = geometry.block(rows, slice(None)) - g
+            low, high = (xp.where(self.like > 0, reduced, end) for end in (math.inf, -math.inf))
+            ranges.append(xp.max(xp.max(high, axis=1) - xp.min(low, axis=1)))
+        slope = solution.residual + math.sqrt(len(self.target) / found.draws)
+        value = float(solution.value)
+        noise = STANDARD_ERRORS * solution.standard_error + 16 * solution._rounding * abs(value)
+        return Certificate(value - noise, value + noise + mass * slope * float(xp.max(xp.stack(ranges))))
+
+    def differentiate(self, solution: Any) -> Solution:
+        if isinstance(self.source, Density) and tracked_arrays(self.source):
+            return self._guarded(solution)
+        g, y, b = solution.potentials[1], self._template.y, self.like
+        if solution._diagram is not None:
+            steps = y - from_host(solution._diagram.centroids, y)
+            lagrangian = dot(solution.masses, dot(steps, steps))
+        else:
+            draws = self.source.sample(min(solution._estimate.draws, _MOST_GRADIENT_DRAWS))
+            f = SourcePotential(self._template, detach(b), g, self.epsilon)
+            if self.epsilon:
+                values = f(draws)
+            else:
+                with constant_work(Place.of(b)):
+                    chosen = detach(f).choices(detach(draws))
+                values = f.geometry(draws).entries(from_host(np.arange(draws.shape[0]), b), chosen)
+            lagrangian = total(b) * namespace(b).mean(values)
+        value = with_gradient_of(solution.value, lagrangian + dot(g, b))
+        return self._guarded(solution, value=value)
+
+    def _transport_cost(self, solution: Any) -> Array:
+        if not self.epsilon:
+            return solution.value
+        cost = full((), total(self.like) * solution._estimate.cost, self.like)
+        return self._guarded(solution._replace(value=cost)).value
+
+    def _map(self, solution: Solution, points: Any) -> Array:
+        return solution.potentials[0].images(required_points(points))
+
+    def _interpolate(self, solution: Solution, t: float) -> Sampler:
+        if abs(total(self.like) - 1) > 1e-5:
+            raise InputError(
+                "The interpolant is a Sampler, which has mass 1. Call normalized() on both measures."
+            )
+        return Sampler(partial(solution.potentials[0].moved, self.source, t))
+
+    def __repr__(self) -> str:
+        epsilon = f", epsilon={self.epsilon:.4g}" if self.epsilon else ""
+        return f"Balanced({self.source!r}, {self.target!r}, {self._template.cost!r}{epsilon})"

@@ -1,0 +1,104 @@
+"""Transport that pays for the covariance of its displacements."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from otframe.backends import Array, from_host, namespace, to_host
+from otframe.backends.arrays import dot, precision, take, total
+from otframe.backends.gradients import with_gradient_of
+from otframe.costs import Mahalanobis
+from otframe.errors import InputError
+from otframe.gauges.norms import Gauge
+from otframe.geometry import Geometry
+from otframe.geometry.point_cloud import cloud
+from otframe.plans import Plan
+from otframe.problems.balanced import evened, marginal_error, require_equal_masses
+from otframe.problems.base import Result, Solution
+from otframe.problems.bounds import dual_bound
+from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.precise import widened, within_marginals
+from otframe.problems.report import Certificate
+
+
+class SpectralSolution(Solution):
+    """Its potentials are those of the cost (x − y)ᵀA(x − y), with A the worst-case metric.
+
+    Attributes:
+        metric: That A, `(d, d)`: among those that the gauge allows, the one that makes transport dearest.
+        covariance: Σ Pᵢⱼ (xᵢ − yⱼ)(xᵢ − yⱼ)ᵀ.
+    """
+
+    metric: Array
+    covariance: Array
+
+
+class Spectral(PairwiseProblem):
+    """min γ(Σ Pᵢⱼ (xᵢ − yⱼ)(xᵢ − yⱼ)ᵀ) over the couplings P of two measures of equal mass.
+
+    Args:
+        source: A measure of atoms, or a bare `(n, d)` cloud.
+        target: Likewise.
+        gauge: The norm γ, from `otframe.gauges`.
+    """
+
+    def __init__(self, source: Any, target: Any, *, gauge: Gauge) -> None:
+        if not isinstance(gauge, Gauge):
+            raise InputError(f"gauge must be one such as otframe.gauges.KyFan(1), not {gauge!r}.")
+        self._declare(source, target, None, None, 0)
+        require_equal_masses(self.source.weights, self.target.weights)
+        self.gauge = gauge
+
+    @property
+    def _points(self) -> tuple[Array, Array]:
+        return self.source.points, self.target.points
+
+    def _covariance(self, plan: Plan) -> Array:
+        (x, y), (rows, columns, masses) = self._points, plan._entries()
+        steps = take(x, rows) - take(y, columns)
+        return (steps.T * masses) @ steps
+
+    def _under(self, metric: Array) -> Geometry:
+        return cloud(*self._points, Mahalanobis(metric))
+
+    def evaluate(self, result: Result) -> Solution:
+        a, b = evened(self.source.weights, self.target.weights)
+        covariance = self._covariance(result.plan)
+        solution = SpectralSolution(self, self.gauge(covariance), result.plan, result.potentials)
+        solution.metric, solution.covariance = result.extras["metric"], covariance
+        value, lower = float(solution.value), widened(self)._lower(widened(solution), -precision(a))
+        gap = max(value - lower, 0.0) / value if value else 0.0
+        return solution._replace(residual=marginal_error(result.plan, a, b) + gap)
+
+    def _lower(self, solution: Any, rounding: float) -> float:
+        """The dual value, after the metric is put into the polar set, less its rounding error."""
+        values, vectors = np.linalg.eigh(to_host(solution.metric))
+        values = np.maximum(values, 0)
+        metric = (vectors * values / max(self.gauge._polar(values), 1.0)) @ vectors.T
+        a, b = evened(self.source.weights, self.target.weights)
+        lower, magnitude = dual_bound(self._under(from_host(metric, a)), a, b, solution.potentials[1], 0)
+        return max(lower - 8 * rounding * magnitude, 0.0)
+
+    def certify(self, solution: Solution) -> Certificate:
+        a, b = evened(self.source.weights, self.target.weights)
+        plan, unsent, unmet = within_marginals(solution.plan, a, b)
+        x, y = (points - self._points[0][0, :] for points in self._points)
+        shares = unmet / (total(unmet) or 1.0)
+        across = (unsent @ x)[:, None] * (shares @ y)
+        added = (x.T * unsent) @ x + total(unsent) * (y.T * shares) @ y - across - across.T
+        upper = float(self.gauge(self._covariance(plan) + added))
+        return Certificate(self._lower(solution, solution._rounding), upper * (1 + 8 * solution._rounding))
+
+    def differentiate(self, solution: Any) -> Solution:
+        (f, g), xp = solution.potentials, namespace(solution.value)
+        lagrangian = xp.sum(solution.metric * self._covariance(solution.plan))
+        lagrangian = lagrangian + dot(f, self.source.weights) + dot(g, self.target.weights)
+        return self._guarded(solution, value=with_gradient_of(solution.value, lagrangian))
+
+    def _transport_cost(self, solution: Solution) -> Array:
+        return solution.value
+
+    def __repr__(self) -> str:
+        return f"Spectral({len(self.source)}×{len(self.target)}, gauge={self.gauge!r})"

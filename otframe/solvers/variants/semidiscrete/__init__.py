@@ -1,0 +1,1 @@
+"""Transport from a density or a sampler to atoms."""
