@@ -8,7 +8,6 @@ import numpy as np
 
 from otframe.backends import Array, HostArray, Place, from_host, move, namespace, to_host
 from otframe.backends.arrays import arange, divide, dot, full, precision, total
-from otframe.backends.gradients import detach
 from otframe.backends.inputs import as_count
 from otframe.errors import InputError
 from otframe.geometry.laguerre import diagram
@@ -112,7 +111,7 @@ def _assign(problem: Quantization, source: Any, y: Array, last: _Cells | None, r
         geometry = cloud(x, y)
         if found is None:
             plan = SparsePlan(
-                arange(len(source), x), geometry.best(g, 1)[1][:, 0], detach(source.weights), geometry.shape
+                arange(len(source), x), geometry.best(g, 1)[1][:, 0], 1 * source.weights, geometry.shape
             )
         else:
             plan = found.plan

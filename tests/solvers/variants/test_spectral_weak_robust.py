@@ -33,7 +33,7 @@ def covariance(plan):
 def assert_optimal(solution, expected):
     bounds = solution.certificate()
     assert float(solution.value) == pytest.approx(expected, rel=3e-6)
-    assert bounds.lower - 1e-7 <= expected <= bounds.upper + 1e-7
+    assert bounds.lower - 5e-7 <= expected <= bounds.upper + 5e-7  # the accuracy of Clarabel
     assert bounds.gap <= 1e-5 * max(1, abs(expected))
 
 
