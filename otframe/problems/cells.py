@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, HostArray, Immutable, Place, cached, namespace, to_host
-from otframe.backends.arrays import log, take
+from otframe.backends.arrays import full, log, take
 from otframe.costs import Cost, Power
 from otframe.costs.base import is_builtin
 from otframe.errors import InputError
@@ -17,7 +17,7 @@ from otframe.geometry.laguerre import Diagram, diagram
 from otframe.geometry.polygons import Pixels
 from otframe.measures.continuous import Density
 from otframe.measures.measure import Measure, as_points
-from otframe.plans.gibbs import conditional_means
+from otframe.plans import GibbsPlan
 from otframe.problems.base import Solution
 from otframe.problems.bounds import c_transform
 
@@ -62,9 +62,9 @@ class SourcePotential(Immutable):
         if not self.epsilon:
             return take(y, self.choices(points))
         geometry = self.geometry(points)
-        return geometry.cost.average(
-            y, lambda values: conditional_means(geometry, self.exponents, self.epsilon, values)
-        )
+        ones = full(geometry.shape[0], 1.0, y)
+        plan = GibbsPlan(geometry, ones, self.b, 0 * ones, self.g, self.epsilon)
+        return geometry.cost.average(y, plan._row_means)
 
     def moved(self, source: Any, t: float, count: int, random: np.random.Generator) -> Array:
         """Draws of the displacement interpolant."""
