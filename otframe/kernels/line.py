@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from otframe.kernels.jit import kernel
+from otframe.kernels.prefetch import prefetch
 from otframe.kernels.threads import over_rows
 
 Array = Any
 _SIGN = np.uint64(1 << 63)
+_AHEAD = 64  # how many entries early a scattered address is asked for
 
 
 def monotone(
@@ -88,6 +90,9 @@ def _pack(bits: Array, mask: Any, keys: Array) -> None:
 def _unpack(order: Array, mask: int, x: Array, a: Array, points: Array, weights: Array) -> bool:
     """Gather, and settle by insertion what the dropped bits left open; False if that is too much."""
     for k in range(len(order)):
+        soon = order[min(k + _AHEAD, len(order) - 1)] & mask
+        prefetch(x, soon)
+        prefetch(a, soon)
         order[k] &= mask
         points[k], weights[k] = x[order[k]], a[order[k]]
     budget = 8 * len(order)
@@ -154,10 +159,12 @@ def _potential(
     """Summed outwards from the anchor, so that a far atom without mass costs the others no digits."""
     value = spare[order[anchor]] = start
     for k in range(anchor, len(x) - 1):
+        prefetch(spare, order[min(k + _AHEAD, len(x) - 1)])
         value += _cost(x[k + 1] - y[partners[k]], p) - _cost(x[k] - y[partners[k]], p)
         spare[order[k + 1]] = value
     value = start
     for k in range(anchor - 1, -1, -1):
+        prefetch(spare, order[max(k - _AHEAD, 0)])
         value -= _cost(x[k + 1] - y[partners[k]], p) - _cost(x[k] - y[partners[k]], p)
         spare[order[k]] = value
     return spare
@@ -166,6 +173,7 @@ def _potential(
 @kernel
 def _scatter(indices: Array, masses: Array, sums: Array) -> bool:
     for k in range(len(masses)):
+        prefetch(sums, indices[min(k + _AHEAD, len(masses) - 1)])
         if not 0 <= indices[k] < len(sums):
             return False
         sums[indices[k]] += masses[k]
@@ -178,6 +186,9 @@ def _plan_cost(x: Array, y: Array, p: float, rows: Array, columns: Array, masses
     for start in range(0, len(masses), 1024):  # in blocks, which keeps the rounding error small
         block = 0.0
         for k in range(start, min(start + 1024, len(masses))):
+            soon = min(k + _AHEAD, len(masses) - 1)
+            prefetch(x, rows[soon])
+            prefetch(y, columns[soon])
             if not (0 <= rows[k] < len(x) and 0 <= columns[k] < len(y)):
                 return np.nan
             block += masses[k] * _cost(x[rows[k]] - y[columns[k]], p)
