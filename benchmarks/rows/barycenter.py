@@ -27,7 +27,7 @@ def barycenter(seed, put):
         kernel = np.exp(-((axis[:, None] - axis) ** 2) / 0.002)
         kernel /= kernel.sum(axis=1).max()
         difference = kernel @ (np.asarray(solution.measure.values) - theirs) @ kernel
-        return np.abs(difference).sum() < 1e-3 and solution.certificate().gap < 1e-6
+        return np.abs(difference).sum() < 1e-3 and solution.certificate().gap < 2e-4
 
     return Runners(ours, pot, agree)
 

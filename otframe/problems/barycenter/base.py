@@ -23,6 +23,7 @@ from otframe.plans import Plan
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.epsilon import Relative
 from otframe.problems.several import as_list, as_measures, evened_weights, fixed_cost, meeting_place
+from otframe.problems.unbalanced import as_penalties
 
 
 class Request(NamedTuple):
@@ -86,7 +87,7 @@ class Barycenter(Problem):
             kind = kinds.GaussianBarycenter
         elif isinstance(support, numbers.Number):
             kind = kinds.FreeBarycenter
-        elif options.get("penalty") is not None:
+        elif any(as_penalties(options.get("penalty"))):
             kind = kinds.PenalisedBarycenter
         elif support is None and not options.get("epsilon") and _wants_the_true_one(given, cost):
             kind = kinds.TrueBarycenter

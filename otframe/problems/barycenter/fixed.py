@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from otframe.backends import Array, Place, move, namespace, to_host
-from otframe.backends.arrays import dot, full, logsumexp, total
+from otframe.backends.arrays import dot, exp, full, log, logsumexp, total
 from otframe.backends.inputs import as_number
 from otframe.costs import Power
 from otframe.costs.base import is_builtin
@@ -95,9 +95,18 @@ class FixedBarycenter(Barycenter):
         errors = [marginal_error(plan, a, b) for plan, _, b in parts]
         if own is not None:
             terms = [term - self._term(own, own.geometry, a, a) / 2 for term in terms]
-            errors.append(total(abs(own.marginals[0] - a)) / total(a))
+            errors.append(self._self_error(own, a))
         measure = self.support._replace(weights=a)
         return self._solution(measure, terms, result.plan, result.potentials, float(np.max(errors)), own)
+
+    def _self_error(self, own: GibbsPlan, a: Array) -> float:
+        epsilon, wide, geometry = self.epsilon, Place.of(a).widened(), own.geometry.widened()
+
+        def smooth(logs: Array) -> Array:
+            return geometry.softmin(epsilon * logs, epsilon) / -epsilon
+
+        log_d = wide.receive(own._exponents()[0]) / epsilon
+        return float(self_mismatch(smooth, log_d, smooth(log_d), wide.receive(a))) / total(a)
 
     def _term(self, plan: Plan, geometry: Geometry, a: Array, b: Array) -> Array:
         if not isinstance(plan, GibbsPlan):
@@ -155,6 +164,15 @@ class FixedBarycenter(Barycenter):
 
     def __repr__(self) -> str:
         return self._described(f"on {len(self.support)} fixed atoms")
+
+
+def self_mismatch(smooth: Callable[[Array], Array], log_d: Array, log_kd: Array, a: Array) -> Array:
+    """The L1 size of a − d · Kd after one passage through the self plan; `smooth` is log K exp.
+
+    Detail finer than the kernel is left out. The objective barely sees it, and it never stops sharpening.
+    """
+    xp = namespace(a)
+    return xp.sum(abs(exp(log_d + smooth(log(a) - log_kd)) - exp(log_d + log_kd)))
 
 
 def entropy_terms(a: Array, b: Array, epsilon: float) -> float:

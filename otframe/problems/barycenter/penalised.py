@@ -10,8 +10,7 @@ import numpy as np
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import divide, dot, exp, log, logsumexp, total
 from otframe.backends.gradients import detach
-from otframe.divergences import Divergence
-from otframe.divergences.duals import BoxDual, Dual, KLDual, clip
+from otframe.divergences.duals import BoxDual, Dual, KLDual
 from otframe.errors import InputError
 from otframe.geometry.joint import inner_product
 from otframe.plans import GibbsPlan
@@ -20,6 +19,7 @@ from otframe.problems.barycenter.fixed import FixedBarycenter
 from otframe.problems.base import Result, Solution
 from otframe.problems.joint_bounds import finite
 from otframe.problems.report import Certificate
+from otframe.problems.unbalanced import as_penalties
 
 _BISECTIONS = 56
 
@@ -34,20 +34,9 @@ class PenalisedBarycenter(FixedBarycenter):
     """
 
     def _check(self, request: Request) -> None:
-        penalty = request.penalty
-        pair = tuple(penalty) if isinstance(penalty, list | tuple) else (penalty, penalty)
-        if (
-            len(pair) != 2
-            or not all(own is None or isinstance(own, Divergence) for own in pair)
-            or not any(pair)
-        ):
-            raise InputError(
-                f"penalty must be a divergence such as otframe.divergences.KL(1.0), or a pair with at most one None; "
-                f"got {penalty!r}."
-            )
         if not self.epsilon or request.debiased:
             raise InputError("A barycenter with a penalty needs epsilon > 0, and cannot be debiased.")
-        self.penalty = pair
+        self.penalty = as_penalties(request.penalty)
 
     @property
     def _marginals(self) -> tuple[Array, ...]:
@@ -92,8 +81,10 @@ class PenalisedBarycenter(FixedBarycenter):
     def certify(self, solution: Any) -> Certificate:
         xp, epsilon, (inner, outer) = namespace(self.like), self.epsilon, self._duals()
         plans, a, marginals = self._among(solution.plan), solution.measure.weights, self._marginals
-        gs = [clip(self._multipliers(plan)[1], outer.floor) for plan in plans]
-        gs = [xp.where(b > 0, g, outer.floor) for g, b in zip(gs, marginals, strict=True)]
+        gs = [
+            response(outer, C.T.softmin(plan._exponents()[0], epsilon), b, epsilon)
+            for C, plan, b in zip(self._geometries, plans, marginals, strict=True)
+        ]
         softmins = xp.stack(
             [C.softmin(g - epsilon, epsilon) for C, g in zip(self._geometries, gs, strict=True)]
         )
@@ -152,6 +143,13 @@ def consensus(dual: Dual, softmins: Array, shares: Array, epsilon: float) -> tup
             enough = shares @ dual.value(dual.prox(softmins + middle, epsilon)) >= 0
             low, level = xp.where(enough, low, middle), xp.where(enough, middle, level)
     return dual.prox(softmins + level, epsilon), level
+
+
+def response(dual: Dual, softmin: Array, b: Array, epsilon: float) -> Array:
+    """The best multiplier on a penalised input, from the soft-min of C − f there."""
+    xp = namespace(b)
+    h = bounded(xp.where(b > 0, softmin + epsilon * (log(b) + 1), 0.0), dual, epsilon)
+    return xp.where(b > 0, dual.prox(h, epsilon), dual.floor)
 
 
 def bounded(softmins: Array, dual: Dual, epsilon: float) -> Array:

@@ -2,28 +2,32 @@
 
 Its masses are both a = d · G, where G is the geometric mean of what the inputs send, and a = d · Kd. So d ≥ 0
 solves Kd = G wherever it is positive: a deconvolution, which the usual multiplicative updates of d approach like
-1/k. Projected gradient steps with momentum approach it like 1/k², and each costs a single product with K.
+1/k. Projected gradient steps with momentum approach it like 1/k², and each costs a single product with K. But atoms
+that hit zero keep shaking the smooth part of d, so bursts of those steps alternate with the usual ones.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from otframe.backends import Array, Place
-from otframe.backends.arrays import exp, full
+from otframe.backends.arrays import full
 from otframe.divergences.duals import clip
 from otframe.geometry import Geometry
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter
+from otframe.problems.barycenter.fixed import self_mismatch
 from otframe.problems.base import Result
 from otframe.solvers.barycenter.scheme import BarycenterScheme
 from otframe.solvers.scaling.scheme import Sweep
 
-_STEPS = 20
-_LEAST = 1e-30  # of the step size: an empty atom keeps a finite potential
-_PLAIN_SWEEPS = 10
+_CYCLE, _BURST = 100, range(10, 45)  # in sweeps
+_PLAIN_STEPS, _MOMENTUM_STEPS = 3, 25  # in each sweep
+_LEAST = 1e-9  # of the step size: an empty atom keeps a finite potential, and can soon fill again
+_LOOSE = 5e-6  # plain steps usually reach such an accuracy alone, and leave a smoother barycenter
 
 
 class DebiasedScheme(BarycenterScheme):
@@ -38,6 +42,7 @@ class DebiasedScheme(BarycenterScheme):
             self._shape[1], math.log(self._mass / self._shape[1] ** 2) / 2, self._shares
         )
         self._sweeps = self._steps = 0
+        self._quiet_sweeps = _CYCLE if accuracy > _LOOSE else 0
 
     def resume(self, own: GibbsPlan) -> None:
         """Start from the self plan of an earlier solution."""
@@ -57,7 +62,8 @@ class DebiasedScheme(BarycenterScheme):
         xp, plain = self._xp, super().sweep(z, epsilon)
         assert self._last is not None
         smoothed, log_g = self._smoothed(self._log_d, epsilon), self._shares @ self._last.softmins / -epsilon
-        mismatch = xp.sum(abs(exp(self._log_d + smoothed) - self._shares @ self._last.sent)) / self._mass
+        a, smooth = self._shares @ self._last.sent, partial(self._smoothed, epsilon=epsilon)
+        mismatch = self_mismatch(smooth, self._log_d, smoothed, a) / self._mass
         # G falls as d rises, so only half the way is safe.
         self._deconvolve((clip(log_g, -1e30) + smoothed) / 2, smoothed, epsilon)
         residual = xp.maximum(plain.residual, mismatch)
@@ -65,15 +71,23 @@ class DebiasedScheme(BarycenterScheme):
 
     def _deconvolve(self, target: Array, smoothed: Array, epsilon: float) -> None:
         """Move log Kd toward `target`."""
-        xp, self._sweeps = self._xp, self._sweeps + 1
-        if self._sweeps <= _PLAIN_SWEEPS or epsilon != self._problem.epsilon:
-            self._log_d = self._previous = self._log_d + target - smoothed
+        self._sweeps += 1
+        bursts = self._sweeps % _CYCLE in _BURST and self._sweeps > self._quiet_sweeps
+        if bursts and epsilon == self._problem.epsilon:
+            self._accelerate(target, epsilon)
             return
+        self._log_d = self._log_d + target - smoothed
+        for _ in range(_PLAIN_STEPS - 1):
+            self._log_d = self._log_d + target - self._smoothed(self._log_d, epsilon)
+        self._previous, self._steps = self._log_d, 0
+
+    def _accelerate(self, target: Array, epsilon: float) -> None:
+        xp = self._xp
         # d is held in units of a step that is safe at each atom, however small the masses there.
         unit = 2 * target - self._smoothed(target, epsilon)
         d, previous = (xp.exp(clip(own - unit, -300.0, 300.0)) for own in (self._log_d, self._previous))
         least = full((), _LEAST, d)
-        for _ in range(_STEPS):
+        for _ in range(_MOMENTUM_STEPS):
             self._steps += 1
             ahead = xp.maximum(d + self._steps / (self._steps + 3) * (d - previous), least)
             ratio = xp.exp(self._smoothed(xp.log(ahead) + unit, epsilon) - target)

@@ -15,7 +15,7 @@ from otframe.geometry.joint import inner_product
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter, PenalisedBarycenter
-from otframe.problems.barycenter.penalised import bounded, consensus
+from otframe.problems.barycenter.penalised import bounded, consensus, response
 from otframe.problems.base import Result
 from otframe.problems.joint_bounds import finite
 from otframe.solvers.scaling.newton import pair_newton_price
@@ -105,9 +105,7 @@ class BarycenterScheme(Scheme):
         """The best G on input s. Its multiplier is G + ε, for the slope of P log P is log P + 1."""
         if self._outer.weight == math.inf:
             return (finite(softmin) if self._forbids else softmin) + epsilon * self._log_b[s]
-        xp, filled = self._xp, self._b[s] > 0
-        h = bounded(xp.where(filled, softmin + epsilon * (self._log_b[s] + 1), 0.0), self._outer, epsilon)
-        return xp.where(filled, self._outer.prox(h, epsilon), self._outer.floor) - epsilon
+        return response(self._outer, softmin, self._b[s], epsilon) - epsilon
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp, found = self._xp, self._pass(z, epsilon)
