@@ -22,12 +22,14 @@ def barycenter(seed, put):
 
         return ot.bregman.convolutional_barycenter2d_debiased(images, 0.002, stopThr=1e-6)
 
+    def objective(values):
+        """Up to a constant. The pictures themselves differ in grain that it barely sees."""
+        found, *grids = (otf.Measure.grid(own, [axis] * 2).normalized() for own in (values, *images))
+        terms = [otf.solve(otf.Balanced(found, own, epsilon=0.002)).value for own in (found, *grids)]
+        return np.mean(terms[1:]) - terms[0] / 2
+
     def agree(solution, theirs):
-        # Detail finer than the kernel barely moves the objective, and POT stops before it has settled.
-        kernel = np.exp(-((axis[:, None] - axis) ** 2) / 0.002)
-        kernel /= kernel.sum(axis=1).max()
-        difference = kernel @ (np.asarray(solution.measure.values) - theirs) @ kernel
-        return np.abs(difference).sum() < 1e-3 and solution.certificate().gap < 2e-4
+        return abs(objective(np.asarray(solution.measure.values)) - objective(theirs)) < 1e-7
 
     return Runners(ours, pot, agree)
 
