@@ -10,6 +10,7 @@ from otframe.backends.gradients import constant_work, tracked_arrays, without_gr
 from otframe.backends.inputs import as_number
 from otframe.backends.node import first_array
 from otframe.errors import InputError
+from otframe.problems import html
 from otframe.problems.report import Certificate, History, Status
 
 
@@ -62,6 +63,12 @@ class Problem(Immutable, metaclass=ABCMeta):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+    def _repr_html_(self) -> str:
+        declared = (
+            (name, part) for name, part in self._fields().items() if name[0] != "_" and part is not None
+        )
+        return html.table(repr(self), ((name, html.brief(part)) for name, part in declared))
 
 
 class Solution(Immutable):
@@ -131,14 +138,23 @@ class Solution(Immutable):
         dtype = vars(self).get("_precision") or Place.of(self.value).dtype
         return 2.0**-52 if dtype == "float64" else 2.0**-23
 
-    def __repr__(self) -> str:
+    def _summary(self) -> dict[str, str]:
+        """The lines of the repr; empty ones are left out."""
         value = float(adapter_of(self.value).detach(self.value))
-        lines = {
+        return {
             "problem": repr(self.problem),
             "value": f"{value:.8g}",
-            "plan": self.plan and repr(self.plan),
+            "plan": "" if self.plan is None else repr(self.plan),
             "solver": self.solver and f"{self.solver}, {self.iterations} iterations",
             "status": f"{self.status}" + ("" if self.residual is None else f", residual {self.residual:.2g}"),
             "advice": self.status.advice,
         }
-        return type(self).__name__ + "".join(f"\n  {name:8} {text}" for name, text in lines.items() if text)
+
+    def __repr__(self) -> str:
+        lines = (f"  {name:8} {text}" for name, text in self._summary().items() if text)
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        return html.table(
+            type(self).__name__, ((name, text) for name, text in self._summary().items() if text)
+        )

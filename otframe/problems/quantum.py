@@ -30,9 +30,10 @@ class QuantumSolution(Solution):
 
     surrogate: bool = False
 
-    def __repr__(self) -> str:
-        note = "\n  note     it solves a surrogate, so the value is an upper bound" if self.surrogate else ""
-        return super().__repr__() + note
+    def _summary(self) -> dict[str, str]:
+        return super()._summary() | {
+            "note": "it solves a surrogate, so the value is an upper bound" * self.surrogate
+        }
 
 
 class Quantum(Problem):
