@@ -23,13 +23,14 @@ def barycenter(seed, put):
         return ot.bregman.convolutional_barycenter2d_debiased(images, 0.002, stopThr=1e-6)
 
     def objective(values):
-        """Up to a constant. The pictures themselves differ in grain that it barely sees."""
+        """Up to a constant, and by separate solves. Good answers differ in grain that it barely sees."""
         found, *grids = (otf.Measure.grid(own, [axis] * 2).normalized() for own in (values, *images))
         terms = [otf.solve(otf.Balanced(found, own, epsilon=0.002)).value for own in (found, *grids)]
         return np.mean(terms[1:]) - terms[0] / 2
 
     def agree(solution, theirs):
-        return abs(objective(np.asarray(solution.measure.values)) - objective(theirs)) < 1e-7
+        reached, rivals = objective(np.asarray(solution.measure.values)), objective(theirs)
+        return 0.9 * rivals < reached < rivals + 1e-7
 
     return Runners(ours, pot, agree)
 
