@@ -30,7 +30,7 @@ def barycenter(seed, put):
 
     def agree(solution, theirs):
         reached, rivals = objective(np.asarray(solution.measure.values)), objective(theirs)
-        return 0.9 * rivals < reached < rivals + 1e-7
+        return 0.9 * rivals < reached < rivals + 1e-7  # the `stabThr` that POT adds inside a log biases it
 
     return Runners(ours, pot, agree)
 
