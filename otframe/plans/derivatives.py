@@ -37,7 +37,9 @@ def recorded_product(plan: GibbsPlan, vectors: Array) -> Array:
                 found["vectors"] = fixed.T._product(seeds)
                 found["g"] = dot(columns, found["vectors"]) / plan.epsilon
             if "b" in live:
-                found["b"] = dot(columns, _per_unit_weight(fixed.T, seeds))
+                # Between two empty atoms the kernel may overflow, which must not reach a row that has no seed.
+                seeded = fixed._replace(a=xp.where(xp.any(seeds != 0, axis=1), fixed.a, 0.0))
+                found["b"] = dot(columns, _per_unit_weight(seeded.T, seeds))
             if form and "x" in live:
                 found["x"] = -_slopes(fixed, detach(form), seeds, columns) / plan.epsilon
             if form and "y" in live:

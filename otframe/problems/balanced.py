@@ -193,8 +193,11 @@ def evened_live(a: Array, b: Array) -> tuple[Array, Array]:
     """`evened`, with the masses differentiated too, so that any change of the weights stays feasible."""
     if not tracked_arrays(a, b):
         return evened(a, b)
-    first, second = namespace(a).sum(a), namespace(b).sum(b)
-    return a * ((first + second) / (2 * first)), b * ((first + second) / (2 * second))
+    xp = namespace(a)
+    mass = (xp.sum(a) + xp.sum(b)) / 2
+    # An empty atom's gradient may be infinite, and `where` keeps that from the others.
+    a, b = (xp.where(weights > 0, weights * (mass / xp.sum(weights)), weights) for weights in (a, b))
+    return a, b
 
 
 def in_gauge(f: Array, g: Array, a: Array, b: Array) -> tuple[Array, Array]:

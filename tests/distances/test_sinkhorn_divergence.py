@@ -118,3 +118,11 @@ def test_unbalanced_gradcheck():
 
     inputs = [torch.tensor(array, requires_grad=True) for array in random_clouds(4, 3)]
     assert torch.autograd.gradcheck(value, inputs, fast_mode=True)
+
+
+def test_gaussians_match_their_fine_discretisation(on):
+    x = np.linspace(-9, 9, 120)
+    a, b = np.exp(-(x**2) / 2), np.exp(-((x - 1) ** 2) / 4)
+    expected = textbook(x[:, None], a / a.sum(), x[:, None], b / b.sum(), 1.5)
+    source, target = otf.Gaussian(on([0]), on([[1]])), otf.Gaussian(on([1]), on([[2]]))
+    assert float(otf.sinkhorn_divergence(source, target, epsilon=1.5)) == pytest.approx(expected, rel=1e-5)

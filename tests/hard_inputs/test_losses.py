@@ -68,6 +68,15 @@ def test_distance_zero_and_zero_diameter(loss, points, kernels):
     np.testing.assert_allclose(torch.cat([x.grad, y.grad]), 0, atol=1e-12)
 
 
+def test_equal_eigenvalues():
+    covariance = torch.eye(3, dtype=torch.float64, requires_grad=True)
+    source, target = (otf.Gaussian(torch.zeros(3).double(), c) for c in (covariance, 4 * covariance.detach()))
+    value = otf.sinkhorn_divergence(source, target, epsilon=1e-4)
+    value.backward()
+    assert value.item() == pytest.approx(3, abs=1e-3)
+    np.testing.assert_allclose(covariance.grad, -np.eye(3), atol=1e-3)
+
+
 def test_tape_does_not_grow():
     points, _, y, _ = random_clouds(40, 40)
     found = []

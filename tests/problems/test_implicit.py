@@ -183,3 +183,14 @@ def test_grids():
 
     inputs = leaves(*np.random.default_rng(0).uniform(0.2, 1, (2, 3, 3)), [0, 0.4, 1])
     assert torch.autograd.gradcheck(solved, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_two_empty_atoms_whose_kernel_overflows(dtype):
+    x, a, b = leaves([[0.0, 0], [0.03, 0], [5, 0]], [0.5, 0.5, 0], [0.4, 0.6, 0], dtype=dtype)
+    solution = otf.solve(otf.Balanced(otf.Measure(x, a), otf.Measure(x.detach(), b), epsilon=0.001))
+    gradients = torch.autograd.grad(solution.transport_cost, (x, a, b), retain_graph=True)
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    in_x, in_b = torch.autograd.grad(solution.map().sum(), (x, b))
+    assert in_x.isfinite().all()
+    assert in_b[:2].isfinite().all()
