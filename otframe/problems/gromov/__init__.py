@@ -1,0 +1,1 @@
+"""Comparing spaces through their own distances."""

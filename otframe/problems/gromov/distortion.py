@@ -1,0 +1,103 @@
+"""The quadratic form E(P) = Σ L(Dᵢₖ, D′ⱼₗ) Pᵢⱼ Pₖₗ, without its four indices."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from otframe.backends import Array, adapter_of, namespace
+from otframe.backends.arrays import full, take
+from otframe.geometry import Geometry
+from otframe.geometry.base import ALL
+from otframe.geometry.cost_matrix import stored_costs
+from otframe.geometry.space import Space, is_symmetric
+from otframe.plans import Plan, SparsePlan
+from otframe.problems.gromov.loss import Loss, SplitLoss, joined
+from otframe.problems.gromov.product import ProductPlan
+
+
+class Distortion(ABC):
+    """The symmetric bilinear form B with B(P, P) = E(P).
+
+    `moments(P)` is an array, linear in P, that determines B(P, ·). Solvers mix moments in place of plans.
+    """
+
+    @abstractmethod
+    def moments(self, plan: Plan) -> Array: ...
+
+    @abstractmethod
+    def pair(self, moments: Array, plan: Plan) -> Array:
+        """B(P, plan), from the moments of P."""
+
+    @abstractmethod
+    def costs(self, moments: Array, factor: float, extra: Any) -> Geometry:
+        """factor · B(P, ·) + extra, as costs. `extra` is a number, or a matrix if the form is dense."""
+
+    def coupling_costs(self, moments: Array, factor: float, extra: Any) -> tuple[Geometry, Any, Any]:
+        """`costs`, less a term for each row and one for each column, which no coupling notices."""
+        return self.costs(moments, factor, extra), 0.0, 0.0
+
+
+class DenseDistortion(Distortion):
+    """The moments are the n×m matrix of B(P, ·) itself."""
+
+    def __init__(self, source: Array, target: Array, loss: Loss) -> None:
+        self._loss = loss
+        self._sides = [(source, target)]
+        if not (is_symmetric(source) and is_symmetric(target)):
+            self._sides.append((source.T, target.T))
+        self._split = None
+        if isinstance(loss, SplitLoss):
+            self._split = [(*loss.left(u), *loss.right(v)) for u, v in self._sides]
+
+    def moments(self, plan: Plan) -> Array:
+        if self._split is None:
+            rows, columns, masses = _entries(plan)
+            parts = [self._summed(u, v, rows, columns, masses) for u, v in self._sides]
+        else:
+            p, q = plan.marginals
+            parts = [joined(_sandwich(h, plan, k), p @ f, q @ g) for f, h, g, k in self._split]
+        return parts[0] if len(parts) == 1 else (parts[0] + parts[1]) / 2
+
+    def _summed(self, u: Array, v: Array, rows: Array, columns: Array, masses: Array) -> Array:
+        sums, count = full((u.shape[0], v.shape[0]), 0.0, u), masses.shape[0]
+        step = u.shape[0] + v.shape[0]
+        for span in (slice(start, min(start + step, count)) for start in range(0, count, step)):
+            sums = sums + self._loss.table(take(u, rows[span]), take(v, columns[span]), masses[span])
+        return sums
+
+    def pair(self, moments: Array, plan: Plan) -> Array:
+        return plan._cost(stored_costs(moments))
+
+    def costs(self, moments: Array, factor: float, extra: Any) -> Geometry:
+        costs = factor * moments
+        costs += extra
+        geometry = stored_costs(costs)
+        vars(geometry)["forbids"] = False
+        return geometry
+
+
+def _entries(plan: Plan) -> tuple[Array, Array, Array]:
+    """Negative ones too, since a sparse plan may be the difference of two."""
+    return (plan.rows, plan.columns, plan.masses) if isinstance(plan, SparsePlan) else plan._entries()
+
+
+def _sandwich(left: Array, plan: Plan, right: Array) -> Array:
+    """leftᵀ P right."""
+    if isinstance(plan, ProductPlan):
+        return (plan.u @ left)[:, None] * (plan.v @ right)
+    if isinstance(plan, SparsePlan) and plan.masses.shape[0] <= sum(plan.shape):
+        return (plan.masses[:, None] * take(left, plan.rows)).T @ take(right, plan.columns)
+    return left.T @ (plan._dense() @ right)
+
+
+def sparse_distortion(source: Space, target: Space, loss: Loss, plan: SparsePlan) -> Array:
+    """E term by term. Nothing cancels, so an isometry gives exactly 0."""
+    rows, columns, masses = plan.rows, plan.columns, plan.masses
+    count, value = masses.shape[0], full((), 0.0, masses)
+    step = max(1, 4 * adapter_of(masses).tile_size(masses.device) // max(count, 1))
+    for span in (slice(start, min(start + step, count)) for start in range(0, count, step)):
+        u = source.geometry.subset(rows[span], rows).block(ALL, ALL)
+        v = target.geometry.subset(columns[span], columns).block(ALL, ALL)
+        value = value + namespace(masses).sum(masses[span] * (loss(u, v) @ masses))
+    return value
