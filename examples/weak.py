@@ -1,6 +1,6 @@
 """Weak transport pays only for the mean
 
-An atom can spread over a ring for free, as long as it stays centred. Only those outside the ring's reach pay.
+An atom can spread over a ring for free, as long as it stays centred. What is left is to bring the means inside.
 """
 
 from pathlib import Path

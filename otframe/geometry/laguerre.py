@@ -22,15 +22,17 @@ _GHOSTS = 3.0 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
 class Sites:
     """The distinct sites that have mass; in 1-D, from left to right.
 
+    Sites too light to hold the share `negligible` of the mass between them are left out.
+
     Attributes:
         points: Their scaled positions s, `(k, 2)`.
         weights: Their masses, which sum to 1.
     """
 
-    def __init__(self, pixels: Pixels, y: HostArray, b: HostArray) -> None:
+    def __init__(self, pixels: Pixels, y: HostArray, b: HostArray, negligible: float = 0.0) -> None:
         self.pixels, self.y = pixels, np.asarray(y, np.float64) - pixels.centre
         b = np.asarray(b, np.float64)
-        self.kept = np.flatnonzero(b > _LEAST_SHARE * b.sum())
+        self.kept = np.flatnonzero(b > max(_LEAST_SHARE, negligible / len(b)) * b.sum())
         distinct, first, groups = np.unique(self.y[self.kept], axis=0, return_index=True, return_inverse=True)
         self.first, self.groups = self.kept[first], groups.ravel()
         masses = np.bincount(self.groups, b[self.kept])

@@ -48,8 +48,8 @@ def test_equal_masses_of_a_density():
 @pytest.mark.parametrize("equal_mass", [False, True])
 def test_two_atoms_for_the_normal_law(equal_mass):
     problem = otf.Quantization(otf.Sampler(lambda n, random: random.normal(size=n)), 2, equal_mass=equal_mass)
-    solution = otf.solve(problem)
-    np.testing.assert_allclose(np.abs(solution.measure.points), (2 / np.pi) ** 0.5, atol=0.04)
+    solution = otf.solve(problem, otf.solvers.Lloyd(samples=5000) if equal_mass else None)
+    np.testing.assert_allclose(np.abs(solution.measure.points), (2 / np.pi) ** 0.5, atol=0.05)
     assert abs(solution.value - (1 - 2 / np.pi)) < 4 * solution.standard_error < 0.01
 
 

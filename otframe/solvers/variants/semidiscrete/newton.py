@@ -45,7 +45,8 @@ class LaguerreNewton(Solver[SemiDiscrete]):
         return 1e-2 + 4e-4 * len(problem.target)
 
     def solve(self, problem: SemiDiscrete, run: Run) -> Result:
-        sites = Sites(problem._pixels, to_host(problem.target.points), to_host(problem.like))
+        y, b = to_host(problem.target.points), to_host(problem.like)
+        sites = Sites(problem._pixels, y, b, negligible=min(run.tol, 1e-6) / 16)
         start = warm_potential(run, len(problem.target))
         if problem.source.dimension == 1:
             walls = sites.pixels.quantiles(np.cumsum(sites.weights)[:-1])
@@ -158,7 +159,7 @@ class _Newton:
         """Take the longest step that lowers the error and leaves every cell a share of its mass."""
         state, fog = self.state, self.fog
         error, floor = self.error(state, fog), np.minimum(self.masses(state, fog), self.b) / 4
-        length = min(1.0, 2 * self.length)
+        length = min(1.0, 4 * self.length)
         while length > 1e-12:
             heights = state.heights + length * direction
             polygons = self.sites.cells_near(
@@ -193,9 +194,8 @@ def _from_coarser(sites: Sites) -> HostArray:
     held = cells.masses > 0
     x = cells.centroids[held] - pixels.centre
     f = ((x - means[held]) ** 2).sum(axis=1) - cells.g[held]
-    geometry = cloud(y, x)
-    values = geometry.best(f, min(4, len(f)))[0]
+    values = cloud(y[chosen[:128]], x).best(f, min(4, len(f)))[0]
     width = float(np.median(values[:, -1] - values[:, 0])) or pixels.radius**2
-    heights = sites.heights(geometry.softmin(f + width * np.log(cells.masses[held]), width))
+    heights = sites.heights(cloud(y, x).softmin(f + width * np.log(cells.masses[held]), width))
     # A little strict convexity keeps far-flung sites from sharing one point.
     return heights + 0.003 * (sites.spread_heights() - heights)
