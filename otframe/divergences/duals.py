@@ -19,6 +19,16 @@ def clip(values: Array, least: float = -math.inf, most: float = math.inf) -> Arr
     return xp.minimum(values, full((), most, values)) if most < math.inf else values
 
 
+def _raised(base: Array, exponent: float) -> Array:
+    """base ** exponent, by products for the exponents of the named divergences, which is many times quicker."""
+    if exponent not in (1, -1, -2, -3):
+        return base**exponent
+    result = factor = base if exponent > 0 else 1 / base
+    for _ in range(int(abs(exponent)) - 1):
+        result = result * factor
+    return result
+
+
 class Dual(ABC):
     """The gain U(f) = min over r ≥ 0 of f r + w φ(r), which is −w φ*(−f / w), for each unit of reference mass.
 
@@ -125,11 +135,12 @@ class PowerDual(Dual):
         base = clip(1 - f / self._edge, 0.0)
         if abs(self._k) < 0.01:  # so high a power would magnify the rounding of its base
             return namespace(f).exp(self._log_ratio(f))
-        return base if self._k == 1 else base ** (1 / self._k)
+        return _raised(base, 1 / self._k)
 
     def curvature(self, f: Array) -> Array:
         xp, base = namespace(f), clip(1 - f / self._edge, 0.0)
-        return xp.where(f < self.ceiling, base ** (1 / self._k - 1) / self.weight, 0.0)
+        curvature = _raised(base, 1 / self._k - 1) / self.weight
+        return curvature if self._k < 0 else xp.where(f < self.ceiling, curvature, 0.0)
 
     def potential(self, r: Array) -> Array:
         xp = namespace(r)

@@ -51,7 +51,10 @@ class TabulatedDual(Dual):
     def curvature(self, f: Array) -> Array:
         xp = namespace(f)
         logs, rate = _interpolate(-f, self._slopes, self._logs)
-        return xp.where(f <= self.floor, math.inf, xp.where(f > self.ceiling, 0.0, xp.exp(logs) * rate))
+        jumps = (f <= self.floor) | (
+            (f == self.ceiling) & (logs > -10)
+        )  # past the table, the ratio is 0 or inf
+        return xp.where(jumps, math.inf, xp.where(f > self.ceiling, 0.0, xp.exp(logs) * rate))
 
     def potential(self, r: Array) -> Array:
         return -_interpolate(namespace(r).log(r), self._logs, self._slopes)[0]
@@ -67,12 +70,11 @@ def _interpolate(points: Array, knots: Array, values: Array) -> tuple[Array, Arr
     flat = xp.astype(xp.reshape(points, (-1,)), knots.dtype)
     flat = xp.minimum(xp.maximum(flat, knots[0]), knots[-1])
     left = xp.searchsorted(knots[1:-1], flat)
-    start, low = take(knots, left), take(values, left)
-    rate = divide(take(values, left + 1) - low, take(knots, left + 1) - start)
-    found, rate = (
-        xp.reshape(xp.astype(part, points.dtype), points.shape)
-        for part in (low + rate * (flat - start), rate)
-    )
+    (start, end), (low, high) = ((take(part, left), take(part, left + 1)) for part in (knots, values))
+    rate = divide(high - low, end - start)
+    # From the nearer end, since the other may be a wall.
+    found = xp.where(flat - start < end - flat, low + rate * (flat - start), high - rate * (end - flat))
+    found, rate = (xp.reshape(xp.astype(part, points.dtype), points.shape) for part in (found, rate))
     return found, rate
 
 

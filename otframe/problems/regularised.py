@@ -32,20 +32,34 @@ from otframe.problems.repair import rerouted
 from otframe.problems.report import Certificate
 
 
+def _has_other_regulariser(given: Declaration) -> bool:
+    return isinstance(given.regularizer, Divergence) and not isinstance(given.regularizer, KL)
+
+
+def _is_exact(given: Declaration) -> bool:
+    epsilon = given.epsilon.ratio if isinstance(given.epsilon, Relative) else given.epsilon
+    return epsilon is None or bool(getattr(epsilon, "ndim", 0) == 0 and epsilon == 0)
+
+
+@Balanced._variant
+class UnregularisedBalanced(Balanced):
+    """At ε = 0 every regulariser gives the exact problem."""
+
+    @staticmethod
+    def covers(given: Declaration) -> bool:
+        return _has_other_regulariser(given) and _is_exact(given)
+
+    def __init__(self, *arguments: Any, regularizer: Divergence, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+
+
 @Balanced._variant
 class RegularisedBalanced(PairwiseProblem):
     """min ⟨C, P⟩ + ε D(P | a⊗b) over couplings. The plan is a⊗b · (φ′)⁻¹((f + g − C) / ε), where that is positive."""
 
     @staticmethod
     def covers(given: Declaration) -> bool:
-        return isinstance(given.regularizer, Divergence) and not isinstance(given.regularizer, KL)
-
-    def __new__(cls, *arguments: Any, **options: Any) -> Any:
-        if arguments and options.get("epsilon", 0) in (0, Relative(0)):
-            return Balanced(
-                *arguments, **{name: given for name, given in options.items() if name != "regularizer"}
-            )
-        return super().__new__(cls)
+        return _has_other_regulariser(given) and not _is_exact(given)
 
     def __init__(
         self,

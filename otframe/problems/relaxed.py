@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import all_finite, dot, log, masked_product, total
+from otframe.backends.arrays import all_finite, dot, log, masked_product, precision, total
 from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays, with_gradient_of
 from otframe.divergences.duals import clip
 from otframe.errors import InputError
@@ -74,7 +74,7 @@ class RelaxedProblem(PairwiseProblem):
 
     def certify(self, solution: Solution) -> Certificate:
         lower, magnitude = self._dual_bound(solution.potentials[1])
-        rounding = 4 * solution._rounding * magnitude
+        rounding = 4 * (solution._rounding * abs(lower) + precision(self.like) * magnitude)
         return Certificate(lower - rounding, self._primal_bound(solution, lower) + rounding)
 
     def _dual_bound(self, g: Array) -> tuple[float, float]:

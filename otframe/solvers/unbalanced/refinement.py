@@ -7,14 +7,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from otframe.backends import Array, HostArray, from_host, to_host
+from otframe.backends import Array, HostArray, from_host, namespace, to_host
 from otframe.backends.arrays import total
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry
 from otframe.geometry.moments import cost_spread
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
-from otframe.problems.relaxed import LEAST_SHARE
+from otframe.problems.relaxed import LEAST_SHARE, transform
 from otframe.problems.sides import Penalised
 from otframe.problems.unbalanced import Unbalanced
 from otframe.solvers.base import Solver
@@ -69,7 +69,7 @@ class UnbalancedSimplex(Solver[Unbalanced]):
         g = np.zeros(geometry.shape[1]) if start is None else np.asarray(to_host(start[1]), np.float64)
         refinement = _Refinement(geometry, first, second, np.where(np.isfinite(g), g, 0.0), spacing, run)
         run.iterate(refinement.step)
-        return Result(refinement.plan, refinement.potentials(), sides=sides)
+        return Result(refinement.plan, refinement.potentials(sides[0]), sides=sides)
 
 
 def _require_bounded(geometry: Geometry, first: Penalised, second: Penalised) -> None:
@@ -112,10 +112,12 @@ class _Refinement:
         rows, columns, masses = map(self._send, self._flows)
         return SparsePlan(rows, columns, masses, self._costs.shape)
 
-    def potentials(self) -> tuple[Array, Array]:
-        """Feasible at the empty atoms too."""
+    def potentials(self, first: Penalised) -> tuple[Array, Array]:
+        """Feasible at the empty atoms too. `first` has the source's own weights, out of reach or not."""
         g = self._send(self._g)
-        return self._sides[0].respond(self._geometry.best(g, 1)[0][:, 0], 0.0), g
+        h = transform(self._geometry.T, first, self._send(self._f), 0.0)
+        g = namespace(g).minimum(g, self._sides[1].respond(h, 0.0))
+        return first.respond(self._geometry.best(g, 1)[0][:, 0], 0.0), g
 
     def _in_play(self, k: int, potential: HostArray) -> HostArray:
         return np.where(self._weights[k] > 0, potential, self._sides[k].floor)
