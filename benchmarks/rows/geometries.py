@@ -69,12 +69,12 @@ def between_clouds(put, size, seed, blur, dtype=np.float64):
     return lambda **options: otf.solve(otf.Balanced(x, y, epsilon=epsilon), **options)
 
 
-def _cloud_trial(name, blur):
-    @trial(name, f"entropic, 200,000 points a side, d=3, ε = {blur:g} c̄")
+def _cloud_trial(name, dtype):
+    @trial(name, f"entropic, 200,000 points a side, d=3, ε = 0.01 c̄, {dtype}")
     def prepare(seed, put):
-        between_clouds(put, 8000, seed, blur)()
-        return between_clouds(put, 200_000, seed, blur)
+        between_clouds(put, 9000, seed, 0.01, dtype)()
+        return between_clouds(put, 200_000, seed, 0.01, dtype)
 
 
-_cloud_trial("entropic-200k", 0.01)
-_cloud_trial("entropic-200k-sharp", 0.001)
+_cloud_trial("entropic-200k", "float32")
+_cloud_trial("entropic-200k-double", "float64")
