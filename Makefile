@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test docs packaging lint benchmark
 
 demo: $(VENV)/demo
 	$(BIN)/python examples/colour_transfer.py
 
 test: $(VENV)/test
-	$(BIN)/python -m pytest -q -n auto $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --ignore tests/manual --ignore tests/packaging $(ARGS)
+
+# Runs the manual's code and the examples, whose pictures make the gallery, then builds site/.
+docs: $(VENV)/docs
+	$(BIN)/python -m pytest -q -n auto tests/manual
+	$(BIN)/mkdocs build --strict --quiet
+
+# Installs the package in clean environments, also with the lowest versions that it declares.
+packaging: $(VENV)/test
+	$(BIN)/python -m pytest -q -n auto tests/packaging
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .

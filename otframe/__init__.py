@@ -3,7 +3,7 @@
 The public API is `__all__` here and in the subpackages that it lists. Every other module is internal.
 """
 
-from otframe import costs, divergences, geometry, plans, solvers
+from otframe import costs, divergences, geometry, plans, plot, solvers
 from otframe._api.barycenter import *
 from otframe._api.dynamics import *
 from otframe._api.geometries import *
@@ -73,6 +73,7 @@ __all__ = [
     "geometry",
     "namespace",
     "plans",
+    "plot",
     "register",
     "register_backend",
     "solve",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from otframe.backends import Backend, Place
 from otframe.backends.backend import choose_place
 from otframe.errors import InputError, NoSolverError
+from otframe.problems import html
 from otframe.problems.base import Problem
 from otframe.solvers.base import Solver
 from otframe.solvers.registry import handles, problem_types, registered, solvers_for
@@ -61,6 +62,9 @@ class Explanation:
         return "\n".join(
             [f"{self.problem!r} on {self.backend}", *(lines or ["  no solver is registered for it"])]
         )
+
+    def _repr_html_(self) -> str:
+        return html.table(f"{self.problem!r} on {self.backend}", self._verdicts())
 
 
 def explain(problem: Problem, *, backend: Backend | str | None = None) -> Explanation:

@@ -11,6 +11,7 @@ from typing import Any
 from otframe.backends import Backend, Place
 from otframe.backends.backend import choose_place
 from otframe.dispatch.choice import as_solver, choose, require_problem
+from otframe.dispatch.cluster import as_executor
 from otframe.dispatch.progress import Callback, reporter
 from otframe.dispatch.remote import solve_remotely
 from otframe.dispatch.solve import OnFailure, attach_gradients, check_options
@@ -42,14 +43,16 @@ def solve_many(
     Args:
         problems: What to solve.
         solver: As for `solve`, like the arguments that are not listed.
-        executor: A `concurrent.futures` executor to spread the work over, in chunks. It is left open.
+        executor: A `concurrent.futures` executor or a Dask `Client`, to spread the work over. It is left open.
         init: One earlier solution, or `None`, for each problem.
         progress: `True` for a bar, or a function of a `Progress`, whose `iteration` counts finished problems.
     """
     problems, starts = _checked(problems, init)
     check_options(tol, max_iter, on_failure)
     if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise InputError(f"executor must be a concurrent.futures executor, not {executor!r}.")
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}."
+        )
     solver = None if solver is None else as_solver(solver)
     tasks, outcomes = [], [Outcome(position) for position in range(len(problems))]
     for position, (problem, start) in enumerate(zip(problems, starts, strict=True)):
@@ -62,7 +65,11 @@ def solve_many(
         else:
             tasks.append(Task(position, problem, chosen, None if place == home else place.backend(), start))
     bounds = {"tol": tol, "max_iter": max_iter}
-    found = solve_tasks(tasks, bounds) if executor is None else solve_remotely(tasks, bounds, executor)
+    found = (
+        solve_tasks(tasks, bounds)
+        if executor is None
+        else solve_remotely(tasks, bounds, as_executor(executor))
+    )
     interrupted = _collect(found, outcomes, progress, math.nan if tol is None else tol)
     solutions: list[Any] = [
         outcome.solution and attach_gradients(problem, outcome.solution)

@@ -11,6 +11,7 @@ import numpy as np
 from otframe.backends import Array, from_host, namespace
 from otframe.backends.arrays import full, take
 from otframe.backends.inputs import common_place
+from otframe.dispatch.cluster import as_executor
 from otframe.dispatch.many import solve_many
 from otframe.errors import InputError, require_fits
 from otframe.problems.balanced import Balanced
@@ -45,6 +46,7 @@ def pairwise(
     rows = _listed(measures, "measures")
     columns = rows if others is None else _listed(others, "others")
     solving = {name: options.pop(name) for name in _SOLVE_OPTIONS & set(options)}
+    solving["executor"] = as_executor(solving.get("executor"))  # once, so that no round sends a measure again
     if symmetric and others is not None:
         raise InputError("symmetric applies only to the measures against themselves. Leave out others.")
     if symmetric is None:

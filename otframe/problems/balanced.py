@@ -78,11 +78,13 @@ class Balanced(PairwiseProblem):
         epsilon: float | Relative = 0,
         regularizer: Divergence = KL(),
     ) -> None:
-        if not isinstance(regularizer, KL):
+        if not isinstance(regularizer, Divergence):
             raise InputError(
                 f"regularizer must be a divergence such as otframe.divergences.KL(), not {regularizer!r}."
             )
         self._declare(source, target, cost, geometry, epsilon)
+        if self.epsilon and not isinstance(regularizer, KL):
+            raise InputError(f"{type(self).__name__} takes only the KL regularizer, not {regularizer!r}.")
         if regularizer.weight != 1:
             vars(self)["epsilon"] *= regularizer.weight
         a, b = self.source.weights, self.target.weights

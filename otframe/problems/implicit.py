@@ -18,6 +18,7 @@ from otframe.plans import DensePlan, GibbsPlan, Plan
 
 _DIRECT_SIZE = 300  # up to here, factoring the system is cheaper than iterating
 _DEVICE_STRIDE = 10
+_MOST_DAMPED = 0.02  # the share of the right side that only the damping may answer
 
 
 class Conditions(NamedTuple):
@@ -122,11 +123,17 @@ def _solve_hessian(
         return (1 + damping) * scaled + unit * (coupling - from_rows(row_part(z)))
 
     target = unit * (xp.concat([v, w]) - from_rows(row_inverse * u))
+    size = math.sqrt(float(xp.sum(row_inverse * u * u) + xp.sum(column_inverse * v * v)))
     if stored and m <= _DIRECT_SIZE:
-        z = unit * xp.linalg.solve(apply(xp.eye(m + 1, dtype=u.dtype, device=u.device)), target)
+        scaled = xp.linalg.solve(apply(xp.eye(m + 1, dtype=u.dtype, device=u.device)), target)
     else:
-        size = math.sqrt(float(xp.sum(row_inverse * u * u) + xp.sum(column_inverse * v * v)))
-        z = unit * _conjugate_gradients(apply, target, tol * size)
+        scaled = _conjugate_gradients(apply, target, tol * size)
+    if damping * math.sqrt(float(xp.sum(scaled * scaled))) > _MOST_DAMPED * size:
+        raise GradientError(
+            "This gradient is not determined: the plan splits into blocks that exchange no mass at this precision, "
+            "and the loss depends on the offsets between their potentials. Raise epsilon, or use float64."
+        )
+    z = unit * scaled
     return (row_inverse * u - row_part(z))[:, 0], z[:m, 0], z[m, 0]
 
 

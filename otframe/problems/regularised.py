@@ -42,18 +42,6 @@ def _is_exact(given: Declaration) -> bool:
 
 
 @Balanced._variant
-class UnregularisedBalanced(Balanced):
-    """At ε = 0 every regulariser gives the exact problem."""
-
-    @staticmethod
-    def covers(given: Declaration) -> bool:
-        return _has_other_regulariser(given) and _is_exact(given)
-
-    def __init__(self, *arguments: Any, regularizer: Divergence, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-
-
-@Balanced._variant
 class RegularisedBalanced(PairwiseProblem):
     """min ⟨C, P⟩ + ε D(P | a⊗b) over couplings. The plan is a⊗b · (φ′)⁻¹((f + g − C) / ε), where that is positive."""
 

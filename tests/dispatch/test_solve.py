@@ -112,3 +112,14 @@ def test_a_nested_failure_names_the_inner_loop():
 
     with pytest.raises(otf.ConvergenceError, match="sinkhorn, inside scripted"):
         otf.solve(EXACT, Outer(0.0))
+
+
+def test_notebook_tables_keep_users_text_as_text():
+    def cost(u, v):
+        return abs(u - v).sum(-1)
+
+    cost.__name__ = "<script>&"
+    problem = otf.Balanced(X, Y, cost)
+    for shown in (problem, otf.explain(problem), otf.solve(problem)):
+        page = shown._repr_html_()
+        assert page.startswith("<table>") and "&lt;script&gt;&amp;" in page and "<script>" not in page

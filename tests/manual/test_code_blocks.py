@@ -20,8 +20,8 @@ matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def isolated(monkeypatch):
+    monkeypatch.chdir(ROOT)
     monkeypatch.setattr(registry, "_solvers", registry.registered())
     yield
     registry.solvers_for.cache_clear()
@@ -39,5 +39,7 @@ def test_page(page):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.stem)
 def test_example_saves_its_picture(example):
+    picture = Path("output", f"{example.stem}.png")
+    picture.unlink(missing_ok=True)
     runpy.run_path(str(example), run_name="__main__")
-    assert Path("output", f"{example.stem}.png").stat().st_size > 5000
+    assert picture.stat().st_size > 5000

@@ -194,3 +194,12 @@ def test_two_empty_atoms_whose_kernel_overflows(dtype):
     in_x, in_b = torch.autograd.grad(solution.map().sum(), (x, b))
     assert in_x.isfinite().all()
     assert in_b[:2].isfinite().all()
+
+
+def test_an_undetermined_gradient_raises():
+    x = torch.tensor([[0.0, 0], [1, 0], [50, 0], [51, 0]], dtype=torch.float64, requires_grad=True)
+    solution = otf.solve(otf.Balanced(x, x.detach() + 0.1, epsilon=0.5))
+    solution.plan.dense()[0, 0].backward(retain_graph=True)
+    assert x.grad[:2].abs().max() > 0.01 and x.grad[2:].abs().max() < 1e-3
+    with pytest.raises(otf.GradientError, match="blocks"):
+        solution.potentials[0][0].backward()
