@@ -17,7 +17,7 @@ quietly = np.errstate(all="ignore")
 
 def to_host(array: Array) -> HostArray:
     """A NumPy array, which may share memory with `array`. On a GPU this waits for the device."""
-    return adapter_of(array).to_host(array)
+    return array if type(array) is np.ndarray else adapter_of(array).to_host(array)
 
 
 def from_host(array: Any, like: Array) -> Array:
@@ -28,6 +28,8 @@ def from_host(array: Any, like: Array) -> Array:
 def on_cpu(*arrays: Array) -> bool:
     """Whether the compiled kernels may take these arrays."""
     for array in arrays:
+        if type(array) is np.ndarray:
+            continue
         adapter = adapter_of(array)
         if not adapter.shares_host_memory(array) or adapter.tracks_gradient(array):
             return False
@@ -35,6 +37,10 @@ def on_cpu(*arrays: Array) -> bool:
 
 
 def full(shape: int | tuple[int, ...], value: float, like: Array) -> Array:
+    if type(like) is np.ndarray:
+        filled = np.empty(shape, like.dtype)
+        filled.fill(value)
+        return filled
     return namespace(like).full(shape, value, dtype=like.dtype, device=like.device)
 
 
@@ -75,7 +81,7 @@ def largest(array: Array) -> float:
 
 def all_finite(array: Array) -> bool:
     xp = namespace(array)
-    return bool(np.isfinite(array).all() if xp is np else xp.all(xp.isfinite(array)))
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size if xp is np else xp.all(xp.isfinite(array)))
 
 
 def precision(array: Array) -> float:
@@ -118,6 +124,8 @@ def power(base: Array, exponent: float) -> Array:
 
 def masked_product(masses: Array, costs: Array) -> Array:
     """masses · costs, with 0 · ∞ = 0."""
+    if type(costs) is np.ndarray and all_finite(costs):
+        return masses * costs
     xp = namespace(costs)
     return masses * xp.where((masses == 0) & xp.isinf(costs), 0.0, costs)
 

@@ -56,8 +56,8 @@ class Place(NamedTuple):
     def of(array: Array) -> Place:
         if type(array) is np.ndarray and (known := _HOST_PLACES.get(array.dtype)):
             return known
-        xp = namespace(array)
-        wide = array.dtype == xp.float64 or array.dtype == xp.complex128
+        xp, dtype = namespace(array), array.dtype
+        wide = dtype == xp.float64 or dtype == xp.complex128
         return Place(adapter_of(array), array.device, "float64" if wide else "float32")
 
     def toward(self, backend: Backend | str) -> Place:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from otframe.backends.adapter import Array
 from otframe.backends.backend import Place
 from otframe.backends.node import Moves, Node, holds_user_code, map_arrays, parts
-from otframe.backends.registry import adapter_of, find_adapter, namespace
+from otframe.backends.registry import NUMPY, adapter_of, find_adapter, namespace
 from otframe.errors import GradientError
 
 T = TypeVar("T")
@@ -32,9 +32,13 @@ def detach(value: T) -> T:
     return map_arrays(value, lambda array: adapter_of(array).detach(array))
 
 
-@contextmanager
-def constant_work(place: Place) -> Iterator[None]:
+def constant_work(place: Place) -> AbstractContextManager[None]:
     """The context of numerical work: on its device, recording nothing, silent about infinities."""
+    return np.errstate(all="ignore") if place.adapter is NUMPY else _constant_work_on_device(place)
+
+
+@contextmanager
+def _constant_work_on_device(place: Place) -> Iterator[None]:
     with place.adapter.activate(place.device), place.adapter.no_gradients(), np.errstate(all="ignore"):
         yield
 

@@ -15,6 +15,7 @@ T = TypeVar("T")
 Moves = dict[int, tuple[Any, Any]]
 
 _PLAIN = frozenset({type(None), bool, int, float, str})
+_CONTAINERS = (tuple, list, dict)
 
 
 class cached(Generic[T]):
@@ -91,10 +92,13 @@ def map_arrays(value: T, change: Callable[[Array], Array], moves: Moves | None =
             return part
         if id(part) in moves:
             return moves[id(part)][1]
-        if isinstance(part, Node):
-            changes = {name: new for name, old in part._fields().items() if (new := visit(old)) is not old}
+        if find_adapter(part):
+            result = change(part)
+        elif isinstance(part, Node):
+            fields = part._fields().items()
+            changes = {name: new for name, old in fields if type(old) not in _PLAIN and (new := visit(old)) is not old}
             result = part._replace(**changes)._moved_from(part) if changes else part
-        elif isinstance(part, tuple | list | dict):
+        elif isinstance(part, _CONTAINERS):
             olds = list(part.values()) if isinstance(part, dict) else part
             news = [visit(old) for old in olds]
             if all(new is old for new, old in zip(news, olds, strict=True)):
@@ -103,7 +107,7 @@ def map_arrays(value: T, change: Callable[[Array], Array], moves: Moves | None =
                 return dict(zip(part, news, strict=True))
             return getattr(kind, "_make", kind)(news)
         else:
-            result = change(part) if find_adapter(part) else part
+            return part
         moves[id(part)] = part, result
         return result
 
@@ -129,9 +133,11 @@ def parts(value: Any) -> Iterator[Any]:
             continue
         seen.add(id(part))
         yield part
+        if find_adapter(part):
+            continue
         if isinstance(part, Node):
             pending.extend(reversed(part._fields().values()))
-        elif isinstance(part, tuple | list | dict):
+        elif isinstance(part, _CONTAINERS):
             pending.extend(reversed(part.values() if isinstance(part, dict) else part))
 
 

@@ -98,9 +98,10 @@ def _ranked(problem: Problem, warm: bool = False) -> tuple[Candidate, ...]:
 def choose(problem: Problem, requested: Any, *, warm: bool) -> Solver[Any]:
     """The requested solver if it accepts, else the cheapest that does. `warm` says that there is an `init`."""
     if requested is None:
+        eligible = (s for s in solvers_for(type(problem)) if s.automatic and (s.warm_starts or not warm))
+        if accepting := [solver for solver in eligible if solver.declines(problem) is None]:
+            return min(accepting, key=lambda solver: solver.estimate(problem))
         candidates = _ranked(problem, warm)
-        if candidates and candidates[0].reason is None:
-            return candidates[0].solver
         if any(candidate.reason == _NO_WARM_START for candidate in candidates):
             raise InputError(f"No solver of {problem!r} can start from an earlier solution. Leave out init.")
         reasons = "".join(f"\n  {candidate.solver.name}: {candidate.reason}" for candidate in candidates)

@@ -211,4 +211,4 @@ def in_gauge(f: Array, g: Array, a: Array, b: Array) -> tuple[Array, Array]:
 def marginal_error(plan: Plan, a: Array, b: Array) -> float:
     """The L1 distance of both marginals from their targets, relative to the mass."""
     rows, columns = plan.marginals
-    return (total(abs(rows - a)) + total(abs(columns - b))) / total(a)
+    return total(abs(namespace(a).concat((rows - a, columns - b)))) / total(a)
