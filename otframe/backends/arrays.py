@@ -81,7 +81,9 @@ def largest(array: Array) -> float:
 
 def all_finite(array: Array) -> bool:
     xp = namespace(array)
-    return bool(np.count_nonzero(np.isfinite(array)) == array.size if xp is np else xp.all(xp.isfinite(array)))
+    return bool(
+        np.count_nonzero(np.isfinite(array)) == array.size if xp is np else xp.all(xp.isfinite(array))
+    )
 
 
 def precision(array: Array) -> float:

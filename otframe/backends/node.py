@@ -96,7 +96,11 @@ def map_arrays(value: T, change: Callable[[Array], Array], moves: Moves | None =
             result = change(part)
         elif isinstance(part, Node):
             fields = part._fields().items()
-            changes = {name: new for name, old in fields if type(old) not in _PLAIN and (new := visit(old)) is not old}
+            changes = {
+                name: new
+                for name, old in fields
+                if type(old) not in _PLAIN and (new := visit(old)) is not old
+            }
             result = part._replace(**changes)._moved_from(part) if changes else part
         elif isinstance(part, _CONTAINERS):
             olds = list(part.values()) if isinstance(part, dict) else part

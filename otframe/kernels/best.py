@@ -11,8 +11,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from otframe.kernels.jit import kernel
-from otframe.kernels.lean import inner_kernel
+from otframe.kernels.jit import inner_kernel, kernel
 from otframe.kernels.tiles import Costs, fill, new_tile
 
 Array = NDArray[Any]

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otframe.kernels.exponential import exp2, greater
-from otframe.kernels.jit import kernel, vector_kernel
-from otframe.kernels.lean import inner_vector_kernel
+from otframe.kernels.jit import inner_vector_kernel, kernel, vector_kernel
 from otframe.kernels.tiles import Floats
 
 WIDTH = 128  # points in a block

@@ -26,3 +26,11 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 kernel = _compiler()
 #: May reorder sums, so that they vectorise.
 vector_kernel = _compiler(fastmath=_VECTOR_FLAGS)
+#: Allocates nothing, so it skips the atomic reference counts that can cost more than a short call's work.
+lean_kernel = _compiler(_nrt=False, no_cfunc_wrapper=True)
+#: For other kernels to call, never Python: compiling the entry from Python can take as long as the body.
+inner_kernel = _compiler(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+#: The same, and may reorder sums so that they vectorise.
+inner_vector_kernel = _compiler(
+    _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, fastmath=_VECTOR_FLAGS
+)

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from otframe.kernels.best import offer
-from otframe.kernels.jit import kernel
-from otframe.kernels.lean import inner_kernel, lean_kernel
+from otframe.kernels.jit import inner_kernel, kernel, lean_kernel
 
 Array = NDArray[Any]
 

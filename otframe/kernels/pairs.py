@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from otframe.kernels.lean import lean_kernel
+from otframe.kernels.jit import lean_kernel
 from otframe.kernels.tiles import ABSOLUTES, SQUARES, Costs
 
 Array = NDArray[Any]

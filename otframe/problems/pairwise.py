@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from otframe.backends import Array, Place, adapter_of, move, namespace
-from otframe.backends.arrays import full, item_size, take
+from otframe.backends.arrays import arange, full, item_size, take
 from otframe.backends.gradients import constant_work, detach
 from otframe.backends.inputs import as_floats, common_place
 from otframe.costs import Cost, SqEuclidean
@@ -108,36 +109,38 @@ class PairwiseProblem(Problem):
         return points_of(measure, purpose)
 
     def _map(self, solution: Solution, points: Any) -> Array:
-        """The barycentric projection of the plan.
+        """The barycentric projection of the plan."""
+        y = self._positions("target", "map")
+        return (self.cost or SqEuclidean()).average(y, self._averaging(solution, points))
 
-        An entropic plan extends it to any point through its potential. Otherwise a point with no mass of its
-        own follows the nearest atom that has some: exact potentials are tied at every atom, and cannot decide.
+    def _averaging(self, solution: Solution, points: Any) -> Callable[[Array], Array]:
+        """The function that averages `(m, k)` values on the target over where each point, or each atom, goes.
+
+        An entropic plan extends to any point through its potential. Otherwise a point with no mass of its own
+        follows the nearest atom that has some: exact potentials are tied at every atom, and cannot decide.
         """
-        y, plan = self._positions("target", "map"), solution.plan
-        cost = self.cost or SqEuclidean()
+        plan = solution.plan
         if points is not None:
             points = self._new_points(points)
-        if isinstance(plan, GibbsPlan) and points is not None:
+        if isinstance(plan, GibbsPlan):
+            if points is None:
+                return plan._row_means
             if self.cost is None:
                 raise InputError(
                     "Mapping new points needs a cost function, and this problem has only a matrix."
                 )
-            return cost.average(y, plan._replace(geometry=cloud(points, y, cost))._row_means)
-        images = cost.average(y, plan._row_means)
-        if isinstance(plan, GibbsPlan):
-            return images
-        xp, sends = namespace(y), plan.marginals[0] > 0
+            return plan._replace(
+                geometry=cloud(points, self._positions("target", "map"), self.cost)
+            )._row_means
+        xp, sends = namespace(self.like), plan.marginals[0] > 0
         if points is None and bool(xp.all(sends)):
-            return images
+            return plan._row_means
         x, (senders,) = self._positions("source", "Mapping points that carry no mass"), xp.nonzero(sends)
         with constant_work(Place.of(x)):
             neighbours = cloud(detach(x if points is None else points), detach(take(x, senders)))
             nearest = take(senders, neighbours.best(full(senders.shape, 0.0, x), 1)[1][:, 0])
-        return (
-            take(images, nearest)
-            if points is not None
-            else xp.where(sends[:, None], images, take(images, nearest))
-        )
+        followed = nearest if points is not None else xp.where(sends, arange(x.shape[0], x), nearest)
+        return lambda values: take(plan._row_means(values), followed)
 
     def _new_points(self, points: Any) -> Array:
         return as_new_points(points, self._positions("source", "Mapping new points"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from otframe.kernels.lean import lean_kernel
+from otframe.kernels.jit import lean_kernel
 from otframe.kernels.simplex.tree import NODE, Array, Tree
 
 

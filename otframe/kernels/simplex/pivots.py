@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from otframe.kernels.jit import kernel
-from otframe.kernels.lean import inner_kernel
+from otframe.kernels.jit import inner_kernel, kernel
 from otframe.kernels.simplex.tree import NODE, Array, Tree, move_subtree, refresh_potentials, shift_subtree
 
 #: A reduced cost counts as negative below this fraction of the largest potential.

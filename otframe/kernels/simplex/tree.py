@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otframe.kernels.lean import inner_kernel, lean_kernel
+from otframe.kernels.jit import inner_kernel, lean_kernel
 
 Array = NDArray[Any]
 #: Unsigned, so that numba does not test each index for a negative value.
