@@ -1,1 +1,5 @@
-__all__: list[str] = []
+from otframe.measures.trajectory import Trajectory
+from otframe.measures.valued import MatrixGrid, VectorGrid
+from otframe.problems.dynamic import Dynamic
+
+__all__ = ["Dynamic", "MatrixGrid", "Trajectory", "VectorGrid"]

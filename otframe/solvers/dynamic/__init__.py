@@ -1,3 +1,5 @@
-"""Solvers of dynamic transport."""
+"""Solvers of dynamic problems."""
 
-__all__: list[str] = []
+from otframe.solvers.dynamic.douglas_rachford import DouglasRachford
+
+__all__ = ["DouglasRachford"]
