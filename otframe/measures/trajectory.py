@@ -34,7 +34,9 @@ class Trajectory(Immutable):
             for k, frame in enumerate(measures)
         )
         if not frames or tuple(times.shape) != (len(frames),):
-            raise InputError(f"times has shape {tuple(times.shape)}, for {len(frames)} measures. Give one each.")
+            raise InputError(
+                f"times has shape {tuple(times.shape)}, for {len(frames)} measures. Give one each."
+            )
         self.times = tuple(to_host(times).tolist())
         if any(later <= earlier for earlier, later in pairwise(self.times)):
             raise InputError("times must increase. Sort them, with their measures.")

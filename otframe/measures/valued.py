@@ -67,5 +67,7 @@ class MatrixGrid(ValuedGrid):
             ("has a negative eigenvalue", xp.linalg.eigvalsh(fixed)[..., 0] < -slack),
         ):
             if bool(xp.any(wrong)):
-                raise InputError(f"values{first_position(wrong)} {fault}. Give positive semidefinite matrices.")
+                raise InputError(
+                    f"values{first_position(wrong)} {fault}. Give positive semidefinite matrices."
+                )
         self._declare(symmetric(values), xp.clip(trace(values), min=0.0), axes)

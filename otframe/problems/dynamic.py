@@ -146,7 +146,10 @@ class Dynamic(Problem):
         xp, fibre = namespace(potential), self._fibre
         pairs = zip(grid.gradients(fibre.offer(potential)), spins, strict=True)
         squares = [fibre.square(slope / 2 + spin - fibre.allowed(spin)) for slope, spin in pairs]
-        kinetic, zero = fibre.collect(grid.shares(squares)) / (2 * self.steps), xp.zeros_like(potential[:1, ...])
+        kinetic, zero = (
+            fibre.collect(grid.shares(squares)) / (2 * self.steps),
+            xp.zeros_like(potential[:1, ...]),
+        )
         return xp.concat([zero, potential - kinetic]) - xp.concat([potential + kinetic, zero])
 
     def evaluate(self, result: Result) -> Solution:
@@ -224,9 +227,11 @@ class Dynamic(Problem):
     def _interpolate(self, solution: Any, t: float) -> Any:
         k = min(int(t * self.steps), self.steps - 1)
         before, after = solution.densities[k, ...], solution.densities[k + 1, ...]
-        declare = type(self.source) if self._held else Measure.grid
+        declare: Any = type(self.source) if self._held else Measure.grid
         return declare(before + (t * self.steps - k) * (after - before), self.source.axes)
 
     def __repr__(self) -> str:
-        options = "".join(f", {name}={getattr(self, name):g}" for name in ("growth", "coupling") if getattr(self, name))
+        options = "".join(
+            f", {name}={getattr(self, name):g}" for name in ("growth", "coupling") if getattr(self, name)
+        )
         return f"Dynamic({'×'.join(map(str, self.source.values.shape))}, steps={self.steps}{options})"

@@ -15,7 +15,7 @@ from otframe.solvers.dynamic.splitting import Splitting
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 
-_DEFAULT_TOL = 1e-3
+_DEFAULT_TOL, _DIP = 1e-3, (0.1, 0.01, 0.1)
 _GAMMA, _WEIGHT = 0.15, 0.2  # the iteration count is flat within a factor of 3 of either
 
 
@@ -40,10 +40,10 @@ class DouglasRachford(Solver[Dynamic]):
         density, length = _units(problem)
         ends = problem._ends / density
         project = Projection(problem._grid(length), fibre, ends, problem.steps, _WEIGHT)
-        splitting = Splitting(project, fibre, fibre.positive, _GAMMA)
+        splitting = Splitting(project, fibre, lambda masses, _: fibre.positive(masses), _GAMMA)
         if run.init is not None:
             _resume(splitting, run)
-        splitting.run(run, problem.steps * total(fibre.mass(ends)) / 2)
+        splitting.run(run, problem.steps * total(fibre.mass(ends)) / 2, _DIP)
         state, (found, multiplier) = splitting.state, project(splitting.state)
         return Result(
             masses=found.masses * density,

@@ -22,39 +22,59 @@ class Splitting:
     Args:
         project: Onto the constraints.
         fibre: What the cells hold.
-        prox: The proximal map of the function of the masses.
-        gamma: The step size.
+        prox: The proximal map of the function of the masses, given the step size.
+        gamma: The step size, at which the residual is measured and `state` is kept between rounds.
 
     Attributes:
         state: The point that the iteration moves, and `slacks`, one for each way, which only matrices use.
-        feasible: The last projection, and `multiplier`, that of the continuity equation.
         admissible: The last masses that `prox` returned.
     """
 
     def __init__(
-        self, project: Projection, fibre: Channels, prox: Callable[[Array], Array], gamma: float
+        self, project: Projection, fibre: Channels, prox: Callable[[Array, float], Array], gamma: float
     ) -> None:
         self._project, self._fibre, self._prox, self._gamma = project, fibre, prox, gamma
-        self.feasible = self.state = project.start()
-        self.admissible, self.multiplier = self.state.masses, None
+        self.state = project.start()
+        self.admissible = self.state.masses
         self.slacks = list(self.state.fluxes)
 
-    def run(self, run: Run, mass: float) -> None:
-        """Iterate until the two halves differ by `run.tol` times `mass`, in the L1 norm."""
+    def run(self, run: Run, mass: float, dip: tuple[float, ...]) -> None:
+        """Iterate until the two halves differ by `run.tol` times `mass`, in the L1 norm.
+
+        A step size suits cells of about its own mass. To settle the thin tails, it passes through the factors of
+        `dip`, ever more rarely.
+        """
+        base, dip_at = self._gamma, _CHECK_EVERY
 
         def step() -> Step:
-            count = min(_CHECK_EVERY, run.remaining)
-            for _ in range(count):
-                gaps = self._advance()
+            nonlocal dip_at
+            factors = [1.0] * min(_CHECK_EVERY, run.remaining)
+            if run.iterations >= dip_at and run.remaining >= _CHECK_EVERY * (len(dip) + 1):
+                factors = [factor for factor in dip for _ in range(_CHECK_EVERY)] + factors
+                dip_at = 2 * (run.iterations + len(factors))
+            for factor in factors:
+                gaps = self._advance(base * factor)
             xp = namespace(gaps[0])
-            return Step(float(sum(xp.sum(abs(gap)) for gap in gaps)) / mass, count)
+            return Step(float(sum(xp.sum(abs(gap)) for gap in gaps)) / mass, len(factors))
 
         run.iterate(step, default_max_iter=_MAX_ITER, patience=_MAX_ITER // 10)
 
-    def _advance(self) -> list[Array]:
+    def _resize(self, x: Point, gamma: float) -> None:
+        """The state less its projection `x` is the step size times the dual variables, which must not change."""
+        z, ratio = self.state, gamma / self._gamma
+        faces, fluxes = ([u + ratio * (v - u) for u, v in zip(x[k], z[k], strict=True)] for k in (1, 2))
+        self.state = Point(x.masses + ratio * (z.masses - x.masses), faces, fluxes)
+        if isinstance(self._fibre, Matrices):
+            unit = namespace(x.masses).reshape(self._fibre.unit, (-1, *[1] * (x.masses.ndim - 2)))
+            self.slacks = [slack + 2 * (gamma - self._gamma) * unit for slack in self.slacks]
+        self._gamma = gamma
+
+    def _advance(self, gamma: float) -> list[Array]:
+        x, _ = self._project(self.state)
+        if gamma != self._gamma:
+            self._resize(x, gamma)
         z = self.state
-        x, self.multiplier = self._project(z)
-        self.feasible, self.admissible = x, self._prox(2 * x.masses - z.masses)
+        self.admissible = self._prox(2 * x.masses - z.masses, gamma)
         gaps, faces, fluxes = [self.admissible - x.masses], [], []
         for way, (face, flux) in enumerate(zip(x.faces, x.fluxes, strict=True)):
             mirrored = 2 * face - z.faces[way], 2 * flux - z.fluxes[way]
