@@ -105,14 +105,14 @@ class Sliced(Energy):
 
     def _lines(self, measure: Gaussian) -> tuple[Array, Array, Array, Array]:
         """The directions, and along them the gap between the means and the two standard deviations."""
-        like, given = measure.mean, self._directions
+        like, given = measure.cov, self._directions
         require_dimension(like, self.target.mean, "target")
         frames = (
             random_frames(given, 1, like, self._seed) if is_count(given) else given_frames(given, 1, like)
         )
         lines = orthonormal(frames)[:, 0, :]
         own, other = (abs(dot(lines @ side.cov, lines)) ** 0.5 for side in (measure, self.target))
-        return lines, lines @ (self.target.mean - like), own, other
+        return lines, lines @ (self.target.mean - measure.mean), own, other
 
     def _value(self, measure: Any) -> Array:
         if isinstance(measure, Gaussian) and isinstance(self.target, Gaussian):

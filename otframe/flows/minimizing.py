@@ -23,7 +23,7 @@ from otframe.solvers.dynamic.projection import Projection
 from otframe.solvers.dynamic.splitting import Splitting
 from otframe.solvers.loop import Run
 
-_GAMMA, _DEFAULT_TOL = 0.1, 1e-5
+_GAMMA, _DEFAULT_TOL = 0.1, 1e-4
 _DIP = (0.2, 0.04, 0.008, 0.0016, 0.008, 0.04, 0.2)
 _NEWTON_STEPS, _LEAST_LOG = 6, -70.0
 
@@ -50,7 +50,7 @@ def jko(
         duration: The time at which to stop.
         steps: How many; τ is `duration / steps`.
         every: Keep one step in this many, and the last.
-        tol: The residual of each step, relative to the mass: 1e-5 by default, and 1e-4 in float32.
+        tol: The residual of each step, relative to the mass: 1e-4 by default.
         max_iter: The most iterations for each step.
     """
     if not isinstance(energy, Energy):

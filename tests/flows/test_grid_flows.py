@@ -77,13 +77,13 @@ def test_values_agree_between_grids_and_gaussians(on):
 
 
 def test_least_squares_velocity_of_a_gaussian_path(on):
-    x, times = X[::2], [0, 0.02, 0.05]
+    x, times = X, [0, 0.02, 0.05]
     frames = [np.outer(normal(t, (0.5 + t / 2) ** 2, x), normal(-2 * t, 0.3, x)) for t in times]
     path = otf.Trajectory(times, [otf.Measure.grid(on(frame), [x, x]) for frame in frames])
     found = host(flows.least_squares_velocity(path))
     for k, t in enumerate([0.01, 0.035]):
         exact = np.stack(np.meshgrid(1 + (x - t) / (1 + t), -2 + 0 * x, indexing="ij"), axis=-1)
-        assert (frames[k][..., None] * abs(found[k] - exact)).sum() < 0.06
+        assert (frames[k][..., None] * abs(found[k] - exact)).sum() < 0.02
 
 
 def test_no_velocity_crosses_empty_cells():

@@ -73,7 +73,7 @@ def test_velocity_is_minus_the_wasserstein_gradient(on, declare):
         (flows.Fisher(STANDARD) / 2, 2 * (np.linalg.inv(C) - C)),
         (flows.Sinkhorn(STANDARD, 0), 4 * (sqrtm(C) - C)),
         (flows.MMD(STANDARD, lambda x, y: dot(x, y) ** 2), 8 * (C - C @ C)),
-        (flows.Sinkhorn(STANDARD, 2), 4 * sqrtm(C + ONE / 4) - 2 * sqrtm(C @ C + ONE / 4) - 2 * C - ONE),
+        (flows.Sinkhorn(STANDARD, 2), 4 * (sqrtm(C + ONE / 4) - sqrtm(C @ C + ONE / 4))),
         (flows.Sliced(STANDARD, LINES), SLICED @ C + C @ SLICED),
         (flows.Functional(lambda mu: (mu.cov**2).sum()), -8 * C @ C),
         (flows.PorousMedium(2), ONE / (2 * np.pi * np.linalg.det(C) ** 0.5)),

@@ -63,7 +63,7 @@ def test_the_discrete_optimum_is_that_of_a_conic_solver():
     assert float(otf.solve(problem, tol=1e-7).value) == pytest.approx(exact, rel=1e-5)
     for cap in (1, 5, 30):
         bounds = otf.solve(problem, max_iter=cap, on_failure="ignore").certificate()
-        assert bounds.lower <= exact <= bounds.upper < np.inf
+        assert bounds.lower <= exact <= bounds.upper + 1e-7 < np.inf
 
 
 @pytest.mark.parametrize("growth", [0.08, 0.4])

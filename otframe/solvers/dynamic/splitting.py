@@ -49,8 +49,9 @@ class Splitting:
         def step() -> Step:
             nonlocal dip_at
             factors = [1.0] * min(_CHECK_EVERY, run.remaining)
-            if run.iterations >= dip_at and run.remaining >= _CHECK_EVERY * (len(dip) + 1):
-                factors = [factor for factor in dip for _ in range(_CHECK_EVERY)] + factors
+            hold = _CHECK_EVERY * (1 + run.iterations // 300)
+            if run.iterations >= dip_at and run.remaining >= hold * (len(dip) + 1):
+                factors = [factor for factor in dip for _ in range(hold)] + factors
                 dip_at = 2 * (run.iterations + len(factors))
             for factor in factors:
                 gaps = self._advance(base * factor)
