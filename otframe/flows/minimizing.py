@@ -89,7 +89,7 @@ def _step(energy: Any, measure: Any, widths: tuple[float, ...], tau: float, run:
     # The mass of a typical particle's cell, once heat has widened the cube that the measure fills.
     volume = abs(math.prod(widths))
     side = (volume / float(dot(shares, shares))) ** (1 / len(shape))
-    density = mass / (side**2 + 8 * math.pi * tau * diffusion) ** (len(shape) / 2)
+    density = mass / min((side**2 + 8 * math.pi * tau * diffusion) ** (len(shape) / 2), volume * len(measure))
     cell = density * volume
     pressures = [
         (w * term.exponent * density ** (term.exponent - 1), term.exponent - 1)
@@ -111,6 +111,7 @@ def _step(energy: Any, measure: Any, widths: tuple[float, ...], tau: float, run:
     if spread == 0:
         return measure
     length = max(math.sqrt(spread), math.sqrt(1e-3 * tau * largest(potential * masses)))
+    length = min(length, max(abs(width) * size for width, size in zip(widths, shape, strict=True)))
     factor, fibre = 2 * tau / length**2, Channels(1, 0.0, like)
     powers = [(factor * size / power, power) for size, power in pressures]
     prox = partial(_prox, factor * potential, factor * diffusion, powers)
