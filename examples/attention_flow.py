@@ -12,7 +12,7 @@ import otframe as otf
 from otframe import flows
 
 start = otf.Gaussian([0, 0], [[0.5, 0.1], [0.1, 0.2]])
-values = {"V = −I gathers": -np.eye(2), "V turns and shears": np.array([[0.0, -1], [1, 0]])}
+values = {"V = −I gathers": -np.eye(2), "V turns": np.array([[0.0, -1], [1, 0]])}
 angles = np.linspace(0, 2 * np.pi, 60)
 
 figure, panels = plt.subplots(2, 4, figsize=(11, 5.6), layout="constrained", sharex=True, sharey=True)

@@ -1,6 +1,6 @@
 """A two-layer network as particle descent
 
-Each neuron is a particle (u, v). Down the risk, the neurons line up with the three of a teacher.
+Each neuron is a particle (u, v). Down the risk, the neurons turn toward the kinks of a teacher's three.
 """
 
 from pathlib import Path
@@ -32,7 +32,7 @@ scaled = path.points[..., :2] * path.points[..., 2:]
 left.plot(scaled[..., 0], scaled[..., 1], color="0.7", linewidth=0.5)
 left.scatter(*scaled[-1].T, s=8, zorder=3)
 for direction in teacher:
-    left.plot(*np.c_[[0, 0], 6 * direction], "k:")
+    left.plot(*np.outer(direction, [-10, 10]), "k:")
 left.set(title="Neurons v·u (dotted: the teacher's)", aspect="equal")
 right.semilogy(path.times, [energy(neurons) for neurons in path])
 right.set(title="Risk", xlabel="t")
