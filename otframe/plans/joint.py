@@ -14,7 +14,7 @@ from otframe.backends.arrays import item_size, log, scatter_add, take
 from otframe.backends.gradients import constant_work
 from otframe.backends.inputs import as_count, as_number
 from otframe.errors import DEFAULT_MAX_BYTES, InputError, require_fits
-from otframe.geometry.joint import JointGeometry, along, inner_product, other_axes, outer_sum, spelled
+from otframe.geometry.joint import JointGeometry, along, inner_product, other_axes, spelled
 from otframe.plans.base import Plan, pick
 from otframe.plans.dense import DensePlan
 from otframe.plans.sparse import SparsePlan
@@ -99,10 +99,6 @@ class JointPlan(Immutable, ABC):
         pairs = zip(self.marginals, weights, strict=True)
         return negentropy(self._dense()) - sum(inner_product(have, log(want)) for have, want in pairs)
 
-    def _tilted(self, changes: Sequence[Array]) -> JointPlan:
-        """P · max(1 + Σₛ changesₛ, 0)."""
-        return DenseJoint(self._dense() * namespace(self._like).clip(1 + outer_sum(changes), min=0.0))
-
     def _plus(self, other: SparseJoint) -> JointPlan:
         return DenseJoint(self._dense() + other._dense())
 
@@ -179,10 +175,6 @@ class SparseJoint(JointPlan):
         if not self.masses.shape[0]:
             return namespace(self.masses).sum(self.masses)
         return inner_product(self.masses, geometry.entries(self.indices))
-
-    def _tilted(self, changes: Sequence[Array]) -> JointPlan:
-        change = sum(map(take, changes, self.indices))
-        return self._replace(masses=self.masses * namespace(self.masses).clip(1 + change, min=0.0))
 
     def _plus(self, other: SparseJoint) -> JointPlan:
         xp = namespace(self.masses)

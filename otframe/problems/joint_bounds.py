@@ -8,12 +8,11 @@ from itertools import combinations
 
 import numpy as np
 
-from otframe.backends import Array, HostArray, from_host, namespace, to_host
+from otframe.backends import Array, namespace
 from otframe.backends.arrays import all_finite, divide, log, logsumexp, masked_product, total
 from otframe.geometry.joint import JointGeometry, outer_sum
 from otframe.plans.joint import JointPlan, staircase
-
-_MOST_TILTED_ATOMS = 4_000
+from otframe.problems.joint_repair import repaired
 
 
 def soft_minimum(values: Array, axis: int, epsilon: float) -> Array:
@@ -73,12 +72,17 @@ def joint_error(plan: JointPlan, weights: Sequence[Array]) -> float:
 
 
 def joint_primal_bound(
-    geometry: JointGeometry, weights: Sequence[Array], plan: JointPlan, epsilon: float, rounding: float
+    geometry: JointGeometry,
+    weights: Sequence[Array],
+    plan: JointPlan,
+    potentials: Sequence[Array],
+    epsilon: float,
+    rounding: float,
 ) -> float:
     """The objective of a coupling close to `plan`.
 
     The plan is scaled down until no marginal is exceeded, and what is then missing is sent by the north-west
-    corner rule. Where that would use prohibitive tuples, the plan's own entries are adjusted instead.
+    corner rule. Where that would use prohibitive tuples, a linear program moves mass among the others instead.
     """
     if not all_finite(plan.marginals[0]):
         return math.inf
@@ -91,13 +95,12 @@ def joint_primal_bound(
     ordinary = rounded - given <= 1e3 * joint_error(plan, weights) * (
         abs(given) + epsilon * total(weights[0])
     )
-    if ordinary or sum(plan.shape) > _MOST_TILTED_ATOMS:
+    if ordinary:
         return rounded
-    for _ in range(2):
-        plan = plan._tilted(_corrections(plan, weights))
-    if joint_error(plan, weights) > 16 * rounding:
+    found = repaired(geometry.tensor(), weights, plan, list(map(finite, potentials)), rounding)
+    if found is None or joint_error(found, weights) > 16 * len(weights) * rounding:
         return rounded
-    return min(rounded, float(joint_objective(geometry, weights, plan, epsilon)))
+    return min(rounded, float(joint_objective(geometry, weights, found, epsilon)))
 
 
 def overlaps(plan: JointPlan) -> Array:
@@ -111,10 +114,3 @@ def overlaps(plan: JointPlan) -> Array:
         blocks[i, j] = plan._pair(i, j)._dense()
         blocks[j, i] = blocks[i, j].T
     return xp.concat([xp.concat([blocks[i, j] for j in range(count)], axis=1) for i in range(count)])
-
-
-def _corrections(plan: JointPlan, weights: Sequence[Array]) -> list[Array]:
-    xp = namespace(weights[0])
-    missing: HostArray = to_host(xp.concat(list(weights)) - xp.concat(list(plan.marginals)))
-    changes = np.linalg.lstsq(to_host(overlaps(plan)), missing, rcond=1e-13)[0]
-    return [from_host(part, weights[0]) for part in np.split(changes, np.cumsum(plan.shape)[:-1])]

@@ -123,7 +123,7 @@ class MultiMarginal(Problem):
             )
         potentials = solution.potentials or [namespace(own).zeros_like(own) for own in weights]
         lower, magnitude = joint_dual_bound(self._geometry.tensor(), weights, potentials, self.epsilon)
-        upper = joint_primal_bound(self._geometry, weights, solution.plan, self.epsilon, rounding)
+        upper = joint_primal_bound(self._geometry, weights, solution.plan, potentials, self.epsilon, rounding)
         return Certificate(lower - 4 * rounding * magnitude, upper + 4 * rounding * magnitude)
 
     def differentiate(self, solution: Solution) -> Solution:

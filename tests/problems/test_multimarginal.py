@@ -192,3 +192,15 @@ def test_a_huge_tensor_is_refused_before_it_is_allocated(cost, epsilon):
 def test_bad_declarations(declare, words):
     with pytest.raises(otf.InputError, match=words):
         declare(np.eye(2))
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [("float64", 1e-5), ("float32", 1e-3)])
+def test_coulomb_at_small_epsilon_has_a_close_upper_bound(on, dtype, gap):
+    """On the line, the optimum places the three charges a third of the mass apart."""
+    exact, epsilon = 1 / 3 + 1 / 3 + 1 / 6, 1e-4
+    charges = [otf.Measure(on(np.arange(9.0), dtype))] * 3
+    problem = otf.MultiMarginal(charges, otf.costs.Coulomb(), epsilon=epsilon)
+    bounds = otf.solve(problem).certificate()
+    assert exact <= bounds.lower <= bounds.upper <= exact + epsilon * 2 * np.log(9) + gap
+    assert bounds.gap < gap
+    assert bounds.lower <= otf.solve(problem, max_iter=2, on_failure="ignore").certificate().upper < np.inf

@@ -10,6 +10,7 @@ import numpy as np
 from otframe.backends import HostArray, from_host, to_host
 from otframe.backends.arrays import precision
 from otframe.geometry.joint import outer_sum
+from otframe.geometry.tuples import lowest_tuples, tuple_incidence
 from otframe.plans.joint import SparseJoint, staircase
 from otframe.problems.base import Result
 from otframe.problems.joint_bounds import finite, joint_transform
@@ -72,21 +73,10 @@ class _Tuples(Program):
             return np.arange(self._costs.size)
         reduced = self._costs - outer_sum(self.split(duals))
         found = [np.ravel_multi_index(staircase(self._weights).indices, shape)] if first else []
-        for axis, size in enumerate(shape):
-            rows = np.moveaxis(reduced, axis, 0).reshape(size, -1)
-            count = min(_FIRST_CANDIDATES if first else _CANDIDATES, rows.shape[1])
-            best = np.argpartition(rows, count - 1, axis=1)[:, :count]
-            inner = math.prod(shape[axis + 1 :])
-            found.append(((best // inner * size + np.arange(size)[:, None]) * inner + best % inner).ravel())
-        return np.concatenate(found)
+        return np.concatenate([*found, lowest_tuples(reduced, _FIRST_CANDIDATES if first else _CANDIDATES)])
 
     def columns(self, keys: HostArray) -> tuple[HostArray, csc_array]:
-        from scipy.sparse import csc_array
-
-        indices, count = np.unravel_index(keys, self._costs.shape), self._costs.ndim
-        rows = (np.stack(indices, axis=1) + self._starts).ravel()
-        layout = np.ones(len(rows)), rows, np.arange(len(keys) + 1) * count
-        return self._costs[indices], csc_array(layout, shape=(len(self.demands), len(keys)))
+        return self._costs.flat[keys], tuple_incidence(keys, self._costs.shape)
 
     def largest_cost(self) -> float:
         return float(np.abs(self._costs).max(initial=0.0, where=np.isfinite(self._costs)))
