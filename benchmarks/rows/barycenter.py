@@ -7,9 +7,13 @@ from benchmarks.harness import Runners, race, trial
 from benchmarks.workloads import clouds, image, mean_cost
 
 
+def _pictures():
+    return np.stack([image(name, 128) for name in ("camera", "coins", "moon", "horse")])
+
+
 @race("barycenter", "four 128×128 images, debiased, ε = 0.002", "POT convolutional", 20, 100)
 def barycenter(seed, put):
-    images = np.stack([image(name, 128) for name in ("camera", "coins", "moon", "horse")])
+    images = _pictures()
     axis = np.linspace(0, 1, 128)  # POT's own
     sent, axes = [put(own) for own in images], [put(axis)] * 2
 
@@ -33,6 +37,18 @@ def barycenter(seed, put):
         return 0.9 * rivals < reached < rivals + 1e-7  # the `stabThr` that POT adds inside a log biases it
 
     return Runners(ours, pot, agree)
+
+
+@trial("barycenter-errors", "the barycenter row, with the two L1 errors of its plan with itself")
+def barycenter_errors(seed, put):
+    ours = barycenter(seed, put).ours
+
+    def run():
+        solution = ours()
+        raw = float(abs(solution._extra.marginals[0] - solution.measure.weights).sum())
+        return f"residual {solution.residual:.1e} (self plan after one kernel pass), raw {raw:.1e}"
+
+    return run
 
 
 @trial(

@@ -9,13 +9,13 @@ that hit zero keep shaking the smooth part of d, so bursts of those steps altern
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from otframe.backends import Array, Place
-from otframe.backends.arrays import full
+from otframe.backends.arrays import exp, full, on_cpu
 from otframe.divergences.duals import clip
-from otframe.geometry import Geometry
+from otframe.geometry import Geometry, Grid
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter
@@ -24,9 +24,10 @@ from otframe.problems.base import Result
 from otframe.solvers.barycenter.scheme import BarycenterScheme
 from otframe.solvers.scaling.scheme import Sweep
 
-_CYCLE, _BURST = 100, range(10, 45)  # in sweeps
-_PLAIN_STEPS, _MOMENTUM_STEPS = 3, 25  # in each sweep
+_CYCLE, _BURST = 100, range(10, 30)  # in sweeps
+_PLAIN_STEPS, _MOMENTUM_STEPS = 8, 50  # in each sweep
 _LEAST = 1e-9  # of the step size: an empty atom keeps a finite potential, and can soon fill again
+_PLAIN_RANGE = 100.0  # of log Kd; within it no product underflows
 _LOOSE = 5e-6  # plain steps usually reach such an accuracy alone, and leave a smoother barycenter
 
 
@@ -86,13 +87,34 @@ class DebiasedScheme(BarycenterScheme):
         # d is held in units of a step that is safe at each atom, however small the masses there.
         unit = 2 * target - self._smoothed(target, epsilon)
         d, previous = (xp.exp(clip(own - unit, -300.0, 300.0)) for own in (self._log_d, self._previous))
-        least = full((), _LEAST, d)
+        least, ratio = full((), _LEAST, d), self._ratios(unit, target, epsilon)
         for _ in range(_MOMENTUM_STEPS):
             self._steps += 1
             ahead = xp.maximum(d + self._steps / (self._steps + 3) * (d - previous), least)
-            ratio = xp.exp(self._smoothed(xp.log(ahead) + unit, epsilon) - target)
-            d, previous = xp.maximum(ahead + (1 - ratio), least), d
+            d, previous = xp.maximum(ahead + (1 - ratio(ahead)), least), d
         self._log_d, self._previous = xp.log(d) + unit, xp.log(previous) + unit
+
+    def _ratios(self, unit: Array, target: Array, epsilon: float) -> Callable[[Array], Array]:
+        """The map from d, in units of exp(unit), to Kd / exp(target). On a grid it seldom needs logarithms."""
+        xp, grid = self._xp, self._own_geometry
+        # Reading the range would make a device wait.
+        plain = isinstance(grid, Grid) and grid._by_axes and on_cpu(target)
+        if not (plain and float(xp.max(target) - xp.min(target)) < _PLAIN_RANGE):
+            return lambda d: xp.exp(self._smoothed(xp.log(d) + unit, epsilon) - target)
+        assert isinstance(grid, Grid)
+        factors = [
+            xp.where(costs < 3 * _PLAIN_RANGE * epsilon, exp(costs / -epsilon), 0.0)
+            for costs in grid._axis_costs()
+        ]
+        units, inverse = xp.exp(unit - xp.max(target)), xp.exp(xp.max(target) - target)
+
+        def ratio(d: Array) -> Array:
+            sums = d * units
+            for factor in reversed(factors):  # each sums out the last axis, and puts the new one first
+                sums = factor @ xp.reshape(sums, (-1, factor.shape[1])).T
+            return xp.reshape(sums, (-1,)) * inverse
+
+        return ratio
 
     def _result(self, z: Array, epsilon: float) -> Result:
         result, geometry = super()._result(z, epsilon), self._problem._self_geometry
