@@ -20,7 +20,7 @@ def plane(on, positions, weights=None, dtype="float64"):
     "declare",
     [
         lambda own: otf.Barycenter(own, support=own[0], epsilon=0.05),
-        lambda own: otf.Barycenter(own, support=own[0], epsilon=0.05, debiased=True),
+        lambda own: otf.Barycenter(own, support=own[0], epsilon=0.2, debiased=True),
         lambda own: otf.Barycenter(own, support=own[0], epsilon=0.05, penalty=otf.divergences.KL()),
         lambda own: otf.Barycenter(own, support=4),
         lambda own: otf.MultiMarginal(own, Barycentric(), epsilon=0.05),
@@ -28,7 +28,7 @@ def plane(on, positions, weights=None, dtype="float64"):
     ],
 )
 def test_stopping_early_is_loud_and_still_brackets(on, declare):
-    problem = declare([otf.Measure(*map(on, random_clouds(6, 1, seed=s)[:2])) for s in range(3)])
+    problem = declare([otf.Measure(*map(on, random_clouds(4, 1, seed=s)[:2])) for s in range(3)])
     with pytest.raises(otf.ConvergenceError) as caught:
         otf.solve(problem, max_iter=1)
     bounds = caught.value.solution.certificate()

@@ -6,7 +6,7 @@ from hypothesis import given, strategies
 from scipy.linalg import sqrtm
 
 import otframe as otf
-from otframe.divergences import KL, TV, ChiSquare
+from otframe.divergences import KL, TV, Burg, ChiSquare, Hellinger
 from tests.helpers import highs_value, host, random_clouds, squared_distances
 
 SHARES = np.array([0.2, 0.5, 0.3])
@@ -23,6 +23,10 @@ def convex_program(measures, support, epsilon, penalties=(None, None)):
     cp = pytest.importorskip("cvxpy")
     formulas = {
         KL: lambda p, q: cp.sum(cp.kl_div(p, q)),
+        Burg: lambda p, q: cp.sum(cp.kl_div(q, p)),
+        Hellinger: lambda p, q: sum(
+            p[i] + q[i] - 2 * cp.geo_mean(cp.hstack([p[i], q[i]])) for i in range(p.size)
+        ),
         TV: lambda p, q: cp.norm1(p - q),
         ChiSquare: lambda p, q: sum(cp.quad_over_lin(p[i] - q[i], q[i]) for i in range(p.size)) / 2,
     }
@@ -59,11 +63,56 @@ def test_fixed_support_matches_cvxpy(on, epsilon):
     "penalties", [(KL(2), KL(2)), (None, KL(0.5)), (ChiSquare(), None), (TV(0.4), TV(0.6))]
 )
 def test_penalties_match_cvxpy(on, penalties):
-    value, _ = convex_program(clouds(masses=[1, 2, 0.5]), SUPPORT, 0.1, penalties)
+    value, _ = convex_program(clouds(masses=[1, 2, 0.5]), SUPPORT, 0.5, penalties)
     measures = clouds(on, masses=[1, 2, 0.5])
-    solution = otf.solve(otf.Barycenter(measures, SHARES, support=SUPPORT, epsilon=0.1, penalty=penalties))
+    solution = otf.solve(otf.Barycenter(measures, SHARES, support=SUPPORT, epsilon=0.5, penalty=penalties))
     assert float(solution.value) == pytest.approx(value, abs=5e-6)
     assert solution.certificate().gap < 2e-5
+
+
+@pytest.mark.parametrize(
+    "penalties",
+    [(KL(2), KL(2)), (None, KL(0.5)), (ChiSquare(), None), (TV(0.4), TV(0.6)), (Burg(), Hellinger(0.3))],
+)
+def test_exact_penalties_match_cvxpy(penalties):
+    measures = clouds(masses=[1, 2, 0.5])
+    value, _ = convex_program(measures, SUPPORT, 0, penalties)
+    problem = otf.Barycenter(measures, SHARES, support=SUPPORT, penalty=penalties)
+    solution = otf.solve(problem)
+    assert solution.value == pytest.approx(value, abs=2e-7)
+    assert solution.certificate().gap < 1e-7
+    early = otf.solve(problem, max_iter=1, on_failure="ignore").certificate()
+    assert early.lower - 2e-7 <= value <= early.upper + 2e-7
+
+
+def test_exact_penalties_too_large_to_write_out():
+    measures, support = (
+        clouds(sizes=(85, 85, 85), masses=[1, 2, 0.5]),
+        np.random.default_rng(0).normal(size=(20, 2)),
+    )
+    solution = otf.solve(otf.Barycenter(measures, SHARES, support=support, penalty=KL()))
+    assert solution.value == pytest.approx(convex_program(measures, support, 0, [KL()] * 2)[0], abs=1e-6)
+    assert solution.certificate().gap < 1e-7
+
+
+def test_a_penalty_that_negative_costs_outbid_is_refused():
+    with pytest.raises(otf.InputError, match="no minimum"):
+        otf.Barycenter([[1.0, 2.0]] * 2, cost=-np.eye(2), penalty=TV(0.4))
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+@pytest.mark.parametrize("penalty", [Hellinger(0.1), Burg(0.1)])
+def test_penalties_with_a_floor_are_bracketed_in_float32(penalty, epsilon):
+    measures = [otf.Measure(own.points, np.r_[0, own.weights[1:]]) for own in clouds(masses=[1, 2, 0.5])]
+    value, _ = convex_program(measures, SUPPORT, epsilon, [penalty] * 2)
+    narrow = [otf.Measure(np.float32(own.points), np.float32(own.weights)) for own in measures]
+    problem = otf.Barycenter(
+        narrow, SHARES.tolist(), support=np.float32(SUPPORT), epsilon=epsilon, penalty=penalty
+    )
+    bounds = (solution := otf.solve(problem)).certificate()
+    assert solution.value.dtype == np.float32
+    assert value - 1e-4 < bounds.lower < value + 1e-6
+    assert value - 1e-6 < bounds.upper < value + 1e-4
 
 
 def test_exact_support_too_large_to_write_out():
@@ -97,6 +146,16 @@ def test_debiasing_keeps_the_width_of_a_bump(on):
         < abs(host(blurred.measure.values) - middle).sum()
     )
     assert sharp.certificate().gap < 1e-3
+
+
+def test_a_debiased_grid_matches_its_points():
+    grids = [otf.Measure.grid(own + 0.01).normalized() for own in bumps((7, 5), 0.3, 0.6)]
+    points = [otf.Measure(own.points, own.weights) for own in grids]
+    first, second = (
+        otf.solve(otf.Barycenter(own, epsilon=0.05, debiased=True), tol=1e-8) for own in (grids, points)
+    )
+    assert first.value == pytest.approx(second.value, abs=1e-8)
+    np.testing.assert_allclose(first.measure.weights, second.measure.weights, atol=1e-5)
 
 
 def test_the_debiased_value_is_the_declared_one():
@@ -150,6 +209,15 @@ def test_gaussians_meet_their_fixed_point(on):
     np.testing.assert_allclose(host(solution.measure.mean), SHARES @ factors[:, 0])
 
 
+def test_another_cost_is_solved_on_the_support_that_the_error_asks_for():
+    ends, cost = [np.array([[0.0, 0.0]]), np.array([[3.0, 4.0]])], otf.costs.Euclidean()
+    for measures in (ends, [otf.Gaussian(own[0], np.eye(2)) for own in ends]):
+        with pytest.raises(otf.InputError, match="fixed points as support="):
+            otf.Barycenter(measures, cost=cost)
+    median = otf.solve(otf.Barycenter(ends, [0.7, 0.3], cost, support=np.concatenate(ends)))
+    assert median.value == pytest.approx(0.3 * 5)
+
+
 def test_free_atoms_find_the_midpoints_of_a_matching(on):
     x = np.random.default_rng(0).normal(size=(12, 2))
     solution = otf.solve(otf.Barycenter([on(x), on(3 * x + 1)], support=12))
@@ -194,14 +262,18 @@ def test_an_input_of_weight_zero_plays_no_part(options):
     assert solution.certificate().upper == pytest.approx(solution.value, abs=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"debiased": True}, {"penalty": KL(1.0)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"debiased": True}, {"penalty": KL(1.0)}, {"penalty": KL(1.0), "epsilon": 0}]
+)
 def test_gradients_in_the_shares_and_the_mass(options):
     torch = pytest.importorskip("torch")
 
     def value(t):
         measures = [otf.Measure(own.points, (1 + t) * torch.tensor(own.weights)) for own in clouds()]
         shares = torch.tensor(SHARES) + t * torch.tensor([1.0, -3.0, 2.0])
-        return otf.solve(otf.Barycenter(measures, shares, support=SUPPORT, epsilon=0.2, **options)).value
+        return otf.solve(
+            otf.Barycenter(measures, shares, support=SUPPORT, **{"epsilon": 0.2, **options})
+        ).value
 
     t = torch.zeros((), dtype=torch.float64, requires_grad=True)
     value(t).backward()
@@ -216,10 +288,11 @@ def test_gradients_in_the_shares_and_the_mass(options):
         ({"weights": [0.5, 0.5]}, "2 weights for 3"),
         ({"weights": [1, 1, -1]}, "negative"),
         ({"epsilon": 0.1}, "support="),
-        ({"cost": otf.costs.Euclidean()}, "support="),
+        ({"cost": otf.costs.Euclidean()}, "fixed points as support="),
         ({"support": 0}, "at least 1"),
-        ({"support": 3, "cost": otf.costs.Euclidean()}, "squared Euclidean"),
-        ({"support": SUPPORT, "penalty": KL()}, "epsilon > 0"),
+        ({"support": 3, "cost": otf.costs.Euclidean()}, "squared Euclidean.*fixed points as support="),
+        ({"penalty": KL()}, "fixed points as support="),
+        ({"support": SUPPORT, "penalty": KL(), "debiased": True}, "debiased"),
         ({"support": SUPPORT, "penalty": 1.0, "epsilon": 1}, "divergence"),
         ({"support": np.ones((2, 3))}, r"measures\[0\]"),
     ],

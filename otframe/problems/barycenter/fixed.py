@@ -229,5 +229,6 @@ def _as_support(support: Any, measures: Sequence[Measure], matrices: Sequence[Ge
         raise InputError("The measures include a histogram, with no positions. Pass a cost matrix as cost=.")
     raise InputError(
         "The measures share no grid or bins, and their true barycenter is known only for the exact, balanced problem "
-        "with the squared Euclidean cost. Pass support=, as points or as a number of free atoms."
+        "with the squared Euclidean cost. Pass fixed points as support=. With that cost and no penalty "
+        "or debiasing, support= may also be a number of free atoms."
     )

@@ -129,7 +129,7 @@ class FreeBarycenter(_MovingAtoms):
         ):
             raise InputError(
                 "Free atoms need the squared Euclidean cost, with no penalty and no debiasing. For anything else, "
-                "pass points as support=."
+                "pass fixed points as support=."
             )
         self._hold_clouds(request, shares)
         epsilon = request.epsilon

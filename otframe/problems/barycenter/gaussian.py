@@ -29,7 +29,7 @@ class GaussianBarycenter(Barycenter):
         if extras or not is_squared_distance(request.cost):
             raise InputError(
                 "A barycenter of Gaussians has the squared Euclidean cost, and no support, epsilon or penalty. "
-                "For those, pass samples of the Gaussians."
+                "For those, pass samples of the Gaussians, and fixed points as support=."
             )
         dimensions = [measure.mean.shape[0] for measure in request.measures]
         if len(set(dimensions)) > 1:

@@ -3,7 +3,7 @@ from __future__ import annotations
 from typing import Any
 
 from otframe.backends import from_host, namespace
-from otframe.divergences import KL
+from otframe.divergences import KL, TV
 from otframe.measures.gaussian import Gaussian
 from otframe.measures.measure import Measure
 from otframe.problems.barycenter import Barycenter
@@ -38,6 +38,9 @@ RECIPES = [
     Recipe("barycenter-debiased", lambda data: _fixed(data, 0.2, debiased=True), without=_STORED),
     Recipe(
         "barycenter-unbalanced", lambda data: _fixed(data, 0.2, penalty=KL(data.unit**2)), without=_STORED
+    ),
+    Recipe(
+        "barycenter-exact-penalty", lambda data: _fixed(data, 0, penalty=TV(data.unit**2)), without=_STORED
     ),
     Recipe("barycenter-true", lambda data: Barycenter(three_measures(data), _SHARES), without=_STORED),
     Recipe("barycenter-line", _line, without=_STORED),
