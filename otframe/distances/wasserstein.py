@@ -1,13 +1,15 @@
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from otframe.backends import Array, Immutable, namespace
 from otframe.backends.arrays import power
-from otframe.costs import Power
+from otframe.costs import Euclidean, Power
 from otframe.dispatch.solve import solve
 from otframe.measures.measure import as_measure
 from otframe.problems.balanced import Balanced
+from otframe.problems.bottleneck import Bottleneck
 
 
 def wasserstein(x: Any, y: Any, p: float = 2, **options: Any) -> Array:
@@ -16,11 +18,14 @@ def wasserstein(x: Any, y: Any, p: float = 2, **options: Any) -> Array:
     Args:
         x: A measure, an `(n, d)` cloud, or `(n,)` samples on the line.
         y: Likewise.
-        p: The order.
+        p: The order; `inf` gives the least longest move, between measures of atoms.
         **options: Passed to `solve`.
     """
+    x, y = as_samples(x, "x"), as_samples(y, "y")
+    if isinstance(p, float) and p == math.inf:
+        return solve(Bottleneck(x, y, Euclidean()), **options).value
     cost = Power(p)
-    return root(solve(Balanced(as_samples(x, "x"), as_samples(y, "y"), cost), **options).value, cost.p)
+    return root(solve(Balanced(x, y, cost), **options).value, cost.p)
 
 
 def as_samples(value: Any, name: str) -> Any:

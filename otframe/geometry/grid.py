@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-from otframe.backends import Array, Place, adapter_of, move, namespace
-from otframe.backends.arrays import exp, log, power
+from otframe.backends import Array, Place, adapter_of, cached, move, namespace
+from otframe.backends.arrays import all_finite, exp, log, power
 from otframe.backends.gradients import detach
 from otframe.backends.inputs import common_place
 from otframe.costs import Cost, Power, SqEuclidean
 from otframe.costs.base import as_cost, is_builtin
 from otframe.errors import InputError
-from otframe.geometry.base import DEFAULT_MEMORY_BUDGET
+from otframe.geometry.base import DEFAULT_MEMORY_BUDGET, Geometry
 from otframe.geometry.point_cloud import PointCloud, cloud
 from otframe.geometry.prepared import PreparedTransforms, Softmin
 from otframe.geometry.separable import SeparableKernel
@@ -31,12 +30,11 @@ class Grid(PointCloud):
     Args:
         axes: One vector of coordinates for each axis. Cells are numbered with the last axis running fastest.
         target_axes: The target's, if it has another grid.
-        cost: A sum over the axes: `SqEuclidean()`, the default, or `Power(p, norm=p)`.
+        cost: A sum over the axes: `SqEuclidean()`, the default, `Power(p, norm=p)`, or a `separable` cost.
     """
 
     axes: tuple[Array, ...]
     target_axes: tuple[Array, ...]
-    cost: Power
 
     def __init__(self, axes: Any, target_axes: Any = None, cost: Any = None) -> None:
         axes = as_axes(axes, "axes")
@@ -44,17 +42,19 @@ class Grid(PointCloud):
         cost = SqEuclidean() if cost is None else as_cost(cost)
         if not is_separable(cost):
             raise InputError(
-                f"Grid needs a cost that is a sum over the axes, SqEuclidean() or Power(p, norm=p), not {cost!r}. "
+                f"Grid needs a cost that is a sum over the axes, such as Power(p, norm=p), not {cost!r}. "
                 "For any other, pass two Measure.grid with cost=."
             )
         self.axes, self.target_axes = move((axes, target_axes), common_place([*axes, *target_axes]))
         self._declare(cell_centres(self.axes), cell_centres(self.target_axes), cost)
 
-    @property
+    @cached
     def _by_axes(self) -> bool:
-        """False where one axis holds most of the cells, so that its matrix would not be small."""
+        """False where one axis holds most of the cells, so that its matrix is not small, or pairs are forbidden."""
         pairs = max(n * m for n, m in zip(sizes(self.axes), sizes(self.target_axes), strict=True))
-        return len(self.axes) > 1 and pairs <= max(_MOST_AXIS_PAIRS, 4 * sum(self.shape))
+        if len(self.axes) == 1 or pairs > max(_MOST_AXIS_PAIRS, 4 * sum(self.shape)):
+            return False
+        return is_builtin(self.cost) or all(map(all_finite, self._axis_costs()))
 
     @property
     def cheap_subsets(self) -> bool:  # type: ignore[override]
@@ -66,10 +66,11 @@ class Grid(PointCloud):
 
     @property
     def T(self) -> Grid:
-        return self._replace(x=self.y, y=self.x, axes=self.target_axes, target_axes=self.axes)
+        axes = {"axes": self.target_axes, "target_axes": self.axes}
+        return self._replace(x=self.y, y=self.x, _swapped=not self._swapped, **axes)
 
     def subset(self, rows: Array, columns: Array) -> PointCloud:
-        return cloud(self.x, self.y, self.cost).subset(rows, columns)
+        return cloud(self.x, self.y, self.cost)._replace(_swapped=self._swapped).subset(rows, columns)
 
     def softmin(self, g: Array, epsilon: float) -> Array:
         if not self._by_axes:
@@ -97,6 +98,12 @@ class Grid(PointCloud):
         f, g, costs = self._wide(f) / epsilon, self._wide(g) / epsilon, self._axis_costs()
         logs = [-(detach(part) if fixed_kernel else part) / epsilon for part in costs]
         shares = []
+        if not is_builtin(
+            self.cost
+        ):  # it may be negative, or zero with a slope, which a logarithm would lose
+            floors = [namespace(g).min(detach(part)) - epsilon for part in costs]
+            costs = [part - floor for part, floor in zip(costs, floors, strict=True)]
+            shares = [sum(floors) * namespace(g).sum(exp(f + SeparableKernel(logs).log_apply(g[None, :])))]
         for axis, part in enumerate(costs):
             weighted = SeparableKernel([*logs[:axis], logs[axis] + log(part), *logs[axis + 1 :]])
             shares.append(namespace(g).sum(exp(f + weighted.log_apply(g[None, :]))))
@@ -118,16 +125,21 @@ class Grid(PointCloud):
             return super().transforms(epsilon, accuracy)
         return PreparedTransforms(self, epsilon, self._softmin(epsilon), self.T._softmin(epsilon))
 
+    def prepared(self) -> Geometry:
+        return self if self._by_axes and not is_builtin(self.cost) else super().prepared()
+
     @property
     def forbids(self) -> bool:
-        return False
+        return not (is_builtin(self.cost) or self._by_axes) and super().forbids
 
     def _wide(self, array: Array) -> Array:
         return Place.of(self.x).widened().receive(array)
 
     def _axis_costs(self) -> list[Array]:
         pairs = zip(self.axes, self.target_axes, strict=True)
-        return [power(abs(self._wide(x)[:, None] - self._wide(y)), self.cost.p) for x, y in pairs]
+        if isinstance(self.cost, Power) and is_builtin(self.cost):
+            return [power(abs(self._wide(x)[:, None] - self._wide(y)), self.cost.p) for x, y in pairs]
+        return [self._wide(self._evaluate(x[:, None, None], y[None, :, None])) for x, y in pairs]
 
     def _kernel(self, epsilon: float) -> SeparableKernel:
         return SeparableKernel([costs / -epsilon for costs in self._axis_costs()])
@@ -144,4 +156,4 @@ class Grid(PointCloud):
 
 
 def is_separable(cost: Cost) -> bool:
-    return isinstance(cost, Power) and is_builtin(cost) and cost.p == cost.norm < math.inf
+    return isinstance(cost, Cost) and cost.separable

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -66,6 +66,9 @@ class Inverse(Problem):
         given = tuple(adapter_of(array).snapshot(array) for array in (observed, *basis))
         given = move(given, common_place(given))
         self.observed, self._basis, self._rounding = given[0], given[1:], precision(given[0])
+
+    def _moved_from(self, original: Self) -> Self:
+        return self._replace(_rounding=max(self._rounding, precision(self.observed)))
 
     @cached
     def _marginals(self) -> tuple[Array, Array]:

@@ -37,9 +37,9 @@ class Matrices(Features):
         xp, a, b = namespace(a), a / total(a), b / total(b)
         centred = matrices - (matrices @ b)[:, :, None]
         centred = centred - (a @ centred)[:, None, :]
-        spreads, sizes = (np.sqrt(to_host(part**2 @ b @ a)) for part in (centred, matrices))
-        self.spreads = np.where(spreads > 8 * rounding * sizes, spreads, np.inf)
-        self._flat, self._shape = xp.reshape(centred, (len(spreads), -1)), tuple(matrices.shape[1:])
+        centred, given = (xp.reshape(part, (matrices.shape[0], -1)) for part in (centred, matrices))
+        self._flat, self.spreads = _denoised(centred, given, xp.reshape(a[:, None] * b, (-1,)), rounding)
+        self._shape = tuple(matrices.shape[1:])
 
     def costs(self, theta: HostArray) -> Array:
         return namespace(self._flat).reshape(
@@ -56,9 +56,8 @@ class Products(Features):
     def __init__(self, x: Array, y: Array, a: Array, b: Array, rounding: float) -> None:
         sides = []
         for points, weights in ((x, a / total(a)), (y, b / total(b))):
-            centred = points - weights @ points
-            spreads, sizes = (np.sqrt(to_host(weights @ part**2)) for part in (centred, points))
-            sides.append((centred, np.where(spreads > 8 * rounding * sizes, spreads, np.inf)))
+            centred, spreads = _denoised((points - weights @ points).T, points.T, weights, rounding)
+            sides.append((centred.T, spreads))
         (self._x, across), (self._y, down) = sides
         self.spreads = np.outer(down, across).ravel()
 
@@ -68,6 +67,21 @@ class Products(Features):
 
     def moments(self, matrix: Array) -> HostArray:
         return to_host((self._x.T @ matrix @ self._y).T).ravel() / self.spreads
+
+
+def _denoised(centred: Array, given: Array, weights: Array, rounding: float) -> tuple[Array, HostArray]:
+    """The features, one a row, and their spreads.
+
+    Features that are dependent up to single precision are made exactly so, or a huge θ would fit their rounding.
+    """
+    spreads, sizes = (np.sqrt(to_host(part**2 @ weights)) for part in (centred, given))
+    spreads = np.where(spreads > 8 * rounding * sizes, spreads, np.inf)
+    if rounding < 1e-10:
+        return centred, spreads
+    values, directions = np.linalg.eigh(to_host((centred * weights) @ centred.T) / np.outer(spreads, spreads))
+    noise = directions[:, values < (2 * rounding * sizes / spreads) ** 2 @ directions**2]
+    removal = np.where(np.isfinite(spreads), spreads, 0.0)[:, None] * (noise @ noise.T) / spreads
+    return centred - from_host(removal, centred) @ centred, spreads
 
 
 class Response:

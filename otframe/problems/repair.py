@@ -34,7 +34,8 @@ def rerouted(geometry: Geometry, a: Array, b: Array, plan: Plan, tolerance: floa
 
 def _allowed_pairs(geometry: Geometry) -> tuple[HostArray, HostArray, HostArray] | None:
     if (listed := geometry.listed()) is not None:
-        return (to_host(listed[0]), to_host(listed[1]), to_host(listed[2])) if listed[0].shape[0] else None
+        rows, columns, costs = (np.array(to_host(part)) for part in listed)  # SciPy needs writable indices
+        return (rows, columns, costs) if len(rows) else None
     found, count = [], 0
     for strip in geometry.strips():
         costs = to_host(geometry.block(strip, ALL))

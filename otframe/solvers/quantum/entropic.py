@@ -32,7 +32,7 @@ class EntropicQuantumSolver(Solver[Quantum]):
 def starting_potentials(reduced: OnSupports, run: Run) -> tuple[Array, Array]:
     if run.init is None:
         return 0 * reduced.states[0], 0 * reduced.states[1]
-    found = [tuple(potential.shape) for potential in run.init.potentials or ()]
+    found = [tuple(getattr(potential, "shape", ())) for potential in run.init.potentials or ()]
     if found != [(basis.shape[0],) * 2 for basis in reduced.bases]:
         raise InputError(
             f"init has potentials of shapes {found}, which do not fit these states. Leave out init."

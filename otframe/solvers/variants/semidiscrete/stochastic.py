@@ -26,6 +26,7 @@ _STEPS, _BURN_IN = 40, 8  # of a round, and how many of them are left out of its
 _RATE = 0.3
 _MOMENTUM, _HIGH_MOMENTUM = 0.6, 0.9
 _LARGEST_BATCH = 2**20
+_MOST_SORTED = 2**23
 
 
 @register
@@ -61,7 +62,9 @@ class StochasticAscent(Solver[SemiDiscrete]):
     def solve(self, problem: SemiDiscrete, run: Run) -> Result:
         run.allow_rounding(min(max(0.002 * math.sqrt(len(problem.target)), 0.01), 0.05))
         ascent = _Ascent(problem, run, np.random.default_rng(self.seed))
-        run.iterate(ascent.round, default_max_iter=200, patience=12)
+        on_line = problem.source.dimension == 1 and problem._template.cost.on_line == "convex"
+        sorts = on_line and not problem.epsilon and 2 * len(problem.target) / run.tol**2 <= _MOST_SORTED
+        run.iterate(ascent.sorted_round if sorts else ascent.round, default_max_iter=200, patience=12)
         g, found = ascent.spread_over_copies()
         return Result(potentials=(g,), estimate=found)
 
@@ -84,12 +87,29 @@ class _Ascent:
         if (start := warm_potential(run, len(y))) is not None:
             self.g = take(from_host(start, b), chosen)
         else:
-            x = problem.source.sample(max(2048, 16 * len(first)), random)
-            measures = atoms(x, full(x.shape[0], self.mass / x.shape[0], b)), atoms(self.template.y, self.b)
-            sampled = Balanced(*measures, self.template.cost, epsilon=problem.epsilon)
-            self.g = run.solve(sampled, tol=1e-3, required=False).potentials[1]
+            self.g = self.solved_on(max(2048, 16 * len(first)))
         self.g = self.g - xp.mean(self.g)
         self.found = estimated(self.potential(self.g), problem.source, 4 * self.batch, random)
+
+    def solved_on(self, count: int) -> Array:
+        """The potential that is optimal for one sample."""
+        x = self.problem.source.sample(count, self.random)
+        measures = atoms(x, full(count, self.mass / count, self.b)), atoms(self.template.y, self.b)
+        sampled = Balanced(*measures, self.template.cost, epsilon=self.problem.epsilon)
+        return self.run.solve(sampled, tol=1e-3, required=False).potentials[1]
+
+    def sorted_round(self) -> Step:
+        """On the line, ascent must pass an error from cell to cell, while sorting a sample removes it at once."""
+        wanted = self.b / self.mass
+        needed = 2 * (total(self.xp.sqrt(wanted)) / self.run.tol) ** 2
+        count = int(min(max(needed, 4096) * 2**self.run.iterations, _MOST_SORTED))
+        self.g = self.solved_on(count)
+        self.g = self.g - self.xp.mean(self.g)
+        self.found = estimated(self.potential(self.g), self.problem.source, 2 * count, self.random)
+        return self.judged(total(abs(self.found.shares - wanted)))
+
+    def judged(self, residual: float) -> Step:
+        return Step(residual, done=residual <= 0.999 * self.run.tol)
 
     def potential(self, g: Array) -> SourcePotential:
         return SourcePotential(self.template, self.b, g, self.problem.epsilon)
@@ -125,7 +145,7 @@ class _Ascent:
         noisy = residual < 3 * noise
         self.batch *= 2 if noisy and self.batch < _LARGEST_BATCH else 1
         self.momentum = _MOMENTUM if noisy else _HIGH_MOMENTUM
-        return Step(residual, done=residual <= 0.999 * self.run.tol)
+        return self.judged(residual)
 
     def spread_over_copies(self) -> tuple[Array, Estimate]:
         """g and the estimate for all the target's atoms; one with no mass has the c-transform of f on a sample."""

@@ -16,8 +16,11 @@ from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.variants.mixing import mixed
 from otframe.solvers.variants.spectral.master import centre
+from otframe.solvers.variants.spectral.pairs import Pairs
 
 _MOST_PLANS = 300
+_PLANS_BEFORE_PAIRS = 40
+_LARGEST_SYSTEM = 2600  # the side of the dense matrix in a Newton step on pairs
 
 
 @register
@@ -25,6 +28,7 @@ class SpectralCuts(Solver[Spectral]):
     """Solves exact transport under the metric that is worst for the best mixture of the plans so far.
 
     That metric is smoothed in proportion to the duality gap, which keeps it from jumping between extremes.
+    If mixing whole plans is slow, the mass on each of their pairs is set freely.
     """
 
     name = "spectral_cuts"
@@ -39,13 +43,17 @@ class SpectralCuts(Solver[Spectral]):
     def solve(self, problem: Spectral, run: Run) -> Result:
         game = _Game(widened(problem), run)
         run.iterate(game.step, default_max_iter=2000, patience=100)
-        plan = mixed(game.plans, game.pruned_weights(), problem.like)
+        plans, weights = (
+            ([game.pairs.plan], np.ones(1)) if game.pairs else (game.plans, game.pruned_weights())
+        )
+        plan = mixed(plans, weights, problem.like)
         potentials = move(game.best.potentials, Place.of(problem.like))
         return Result(plan, potentials, metric=from_host(game.best_metric, problem.like))
 
 
 class _Game:
     best: Solution
+    pairs: Pairs | None = None
 
     def __init__(self, problem: Spectral, run: Run) -> None:
         self.problem, self.run = problem, run
@@ -72,6 +80,8 @@ class _Game:
             self.trust = min(1.0, 2 * self.trust)
         else:
             self.trust = max(0.05, 0.7 * self.trust)
+        if self.pairs:
+            return self._step_on(self.pairs, found.plan.sparse())
         self._add(found.plan.sparse(), covariance)
         upper = self._upper(self.weights)
         if not upper > 0:
@@ -83,7 +93,20 @@ class _Game:
             upper = self._upper(self.weights)
             if upper - self.lower > gap / 2 or upper - self.lower < self.run.tol * upper / 2:
                 break
+        side = sum(problem.geometry.shape) + len(covariance) * (len(covariance) + 1) // 2
+        if len(self.plans) >= _PLANS_BEFORE_PAIRS and side <= _LARGEST_SYSTEM:
+            plan = sum(w * plan for w, plan in zip(self.pruned_weights(), self.plans, strict=True) if w)
+            x, y = map(to_host, problem._points)
+            self.pairs = Pairs(problem.gauge, x, y, self.unit, plan)
         return 2 * max(upper - self.lower, 0.0) / upper
+
+    def _step_on(self, pairs: Pairs, plan: Any) -> float:
+        gauge, tol = self.problem.gauge, self.run.tol
+        upper = float(gauge(pairs.covariance))
+        gap = max(upper - self.lower, 0.25 * tol * upper, 1e-10 * upper)
+        pairs.add(plan, min(0.1 * gap / upper, 0.5))
+        self.metric, self.trust = pairs.centre(0.2 * gap / (pairs.plan.nnz + len(self.metric))), 1.0
+        return 2 * max(1 - self.lower / float(gauge(pairs.covariance)), 0.0)
 
     def _add(self, plan: Any, covariance: HostArray) -> None:
         if len(self.plans) == _MOST_PLANS:  # the lighter half is merged into one

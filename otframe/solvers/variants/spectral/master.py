@@ -50,12 +50,17 @@ def centre(
 
 def _hessian(turned: HostArray, values: HostArray, smoothed: Smoothed, width: float) -> HostArray:
     """Of a function of eigenvalues, along matrices given in the eigenbasis (Daleckii and Krein's formula)."""
+    flat = (turned * np.sqrt(turning_rates(values, smoothed, width))).reshape(len(turned), -1)
+    diagonals = np.einsum("kii->ki", turned)
+    return flat @ flat.T + diagonals @ smoothed.curvature @ diagonals.T
+
+
+def turning_rates(values: HostArray, smoothed: Smoothed, width: float) -> HostArray:
+    """The curvature in each entry off the diagonal."""
     _, slopes, curvature = smoothed
     gaps = values[:, None] - values
     tied = np.abs(gaps) < 1e-3 * width
     turning = np.where(
         tied, curvature.diagonal() - curvature, (slopes[:, None] - slopes) / np.where(tied, 1.0, gaps)
     )
-    flat = (turned * np.sqrt(np.maximum(turning, 0))).reshape(len(turned), -1)
-    diagonals = np.einsum("kii->ki", turned)
-    return flat @ flat.T + diagonals @ curvature @ diagonals.T
+    return np.maximum(turning, 0)
