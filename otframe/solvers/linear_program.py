@@ -105,7 +105,7 @@ class _Generation:
         reduced = (costs - matrix.T @ self._centre) / self._width
         usable = reduced < np.diff(matrix.indptr)  # any other costs more than breaking its constraints
         unit, identity = demands.sum() / count, sparse.eye_array(count, format="csc")
-        for method in ["highs-ipm"] * (count > _MANY_ROWS) + ["highs-ds"]:
+        for method in ("highs-ipm", "highs-ds") if count > _MANY_ROWS else ("highs-ds", "highs-ipm"):
             found = linprog(
                 np.concatenate([reduced[usable], np.ones(2 * count)]),
                 A_eq=sparse.hstack([matrix[:, usable], identity, -identity], format="csc"),

@@ -95,6 +95,21 @@ def test_exact_penalties_too_large_to_write_out():
     assert solution.certificate().gap < 1e-7
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_cuts_do_not_chase_empty_atoms(seed):
+    penalty = otf.divergences.JensenShannon(1e-3), Hellinger(1e-3)
+    solution = otf.solve(otf.Barycenter(clouds(seed=seed), support=SUPPORT, penalty=penalty), max_iter=40)
+    assert solution.certificate().gap < 1e-6 * solution.value
+
+
+def test_a_tiny_mass_does_not_spoil_the_lower_bound():
+    """Hellinger's price for filling the nearly empty atom is that of creating mass."""
+    measures = [otf.Measure([0.0, 9.0], weights) for weights in ([1, 0], [1e-20, 1])]
+    solution = otf.solve(otf.Barycenter(measures, support=[0.0], penalty=(None, Hellinger())))
+    assert solution.value == pytest.approx((1 / 4 + 1 / 4 + 1 - 1 / 81) / 2)
+    assert solution.certificate().gap < 1e-7
+
+
 def test_a_penalty_that_negative_costs_outbid_is_refused():
     with pytest.raises(otf.InputError, match="no minimum"):
         otf.Barycenter([[1.0, 2.0]] * 2, cost=-np.eye(2), penalty=TV(0.4))

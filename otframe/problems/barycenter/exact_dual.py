@@ -17,12 +17,12 @@ from otframe.problems.joint_bounds import finite
 _BISECTIONS, _LEAST_LOG, _MOST_LOG = 16, -45.0, 14.0
 
 
-def highest_potentials(geometries: Sequence[Geometry], outer: Dual, shares: Array) -> Array:
-    """The `(S, n)` potentials on the support above which an input's would fall through its floor."""
-    if outer.floor == -math.inf:
+def highest_potentials(geometries: Sequence[Geometry], least: float, shares: Array) -> Array:
+    """The `(S, n)` potentials on the support above which an input's would fall below `least`."""
+    if least == -math.inf:
         return full((len(geometries), geometries[0].shape[0]), math.inf, shares)
     cheapest = [_transform(C, full(C.shape[1], 0.0, shares)) for C in geometries]
-    return namespace(shares).stack(cheapest) - outer.least
+    return namespace(shares).stack(cheapest) - least
 
 
 def admissible(f: Array, inner: Dual, shares: Array) -> Array:
@@ -36,15 +36,16 @@ def feasible_potentials(
     shares: Array,
     marginals: Sequence[Array],
     potentials: Sequence[Array],
+    least: float,
 ) -> list[Array] | None:
-    """Feasible gₛ near these: each atom's fₛ are raised together until they are admissible."""
+    """Feasible gₛ ≥ `least` near these: each atom's fₛ are raised together until they are admissible."""
     xp, (inner, outer) = namespace(shares), duals
-    gs = [clip(finite(g), outer.least, outer.ceiling) for g in potentials]
+    gs = [clip(finite(g), least, outer.ceiling) for g in potentials]
     size = max(float(xp.max(abs(g))) for g in gs) + min(inner.weight, outer.weight)
-    gs = [xp.where(b > 0, g, outer.least) for g, b in zip(gs, marginals, strict=True)]
+    gs = [xp.where(b > 0, g, least) for g, b in zip(gs, marginals, strict=True)]
     f = xp.stack([_transform(C, g) for C, g in zip(geometries, gs, strict=True)])
     f = clip(f, most=size * math.exp(_MOST_LOG))
-    highest = highest_potentials(geometries, outer, shares)
+    highest = highest_potentials(geometries, least, shares)
 
     def raised(logs: Array) -> Array:
         return xp.minimum(f + size * xp.exp(logs), highest)
@@ -57,7 +58,7 @@ def feasible_potentials(
     f = raised(high)
     if not bool(xp.all(admissible(f, inner, shares))):
         return None
-    return [clip(_transform(C.T, f[s, :]), outer.least, 1e30) for s, C in enumerate(geometries)]
+    return [clip(_transform(C.T, f[s, :]), least, 1e30) for s, C in enumerate(geometries)]
 
 
 def _transform(geometry: Geometry, g: Array) -> Array:

@@ -47,7 +47,9 @@ class PenalisedBarycenter(FixedBarycenter):
     def _require_bounded(self) -> None:
         with constant_work(Place.of(self.like)):
             (inner, outer), shares = self._duals(), detach(self._shares)
-            bounded_below = admissible(highest_potentials(self._geometries, outer, shares), inner, shares)
+            bounded_below = admissible(
+                highest_potentials(self._geometries, outer.least, shares), inner, shares
+            )
         if not bool(namespace(shares).all(bounded_below)):
             raise InputError(
                 "This barycenter has no minimum: negative costs pay more for new mass than the penalty charges. "
@@ -117,11 +119,13 @@ class PenalisedBarycenter(FixedBarycenter):
     def _exact_dual(self, solution: Any) -> tuple[float, float]:
         """A lower bound, and the size of the terms in it."""
         duals, marginals, given = self._duals(), self._marginals, self._among(solution.potentials)
-        gs = feasible_potentials(self._geometries, duals, self._shares, marginals, given)
-        if gs is None:
-            return -math.inf, 0.0
-        gains = self._gains(duals[1], gs)
-        return float(dot(self._shares, gains)), float(dot(self._shares, abs(gains)))
+        bounds = [(-math.inf, 0.0)]
+        # A gain that is infinite on the floor would outweigh even a tiny mass, so a margin is tried too.
+        for least in {duals[1].least, duals[1].floor * (1 - 1e-8)}:
+            if gs := feasible_potentials(self._geometries, duals, self._shares, marginals, given, least):
+                gains = self._gains(duals[1], gs)
+                bounds.append((float(dot(self._shares, gains)), float(dot(self._shares, abs(gains)))))
+        return max(bounds)
 
     def _gains(self, outer: Dual, gs: Sequence[Array]) -> Array:
         pairs = zip(gs, self._marginals, strict=True)

@@ -86,12 +86,28 @@ class PenalisedPairs(Pairs):
         reach = np.minimum(np.nan_to_num(reach, nan=0.0), 1.0) + 0.25 * first
         logs = np.clip(np.log(ratios), -_MOST_LOG, _MOST_LOG)[:, None] + reach[:, None] * _NEARBY
         levels = _ONE + np.rint(np.clip(logs, -_MOST_LOG, _MOST_LOG) / _STEP)
-        keys = (nodes * _LEVELS + levels.astype(np.int64))[first | (excess > 0)].ravel()
+        keys = (nodes * _LEVELS + levels.astype(np.int64))[
+            first | ((excess > 0) & self._unsettled(duals))
+        ].ravel()
         if first:
             levels = np.clip(_ONE + _FIRST_LOGS / _STEP, 0, _LEVELS - 1).astype(np.int64)
             keys = np.r_[keys, (nodes * _LEVELS + levels).ravel()]
         keys = keys[np.isfinite(self._rays(keys)[0])]
         return np.r_[super().promising(duals, first), self.firsts[-1] + keys]
+
+    def _unsettled(self, duals: HostArray) -> HostArray:
+        """False on atoms of the support that the inputs' potentials already show to be of no further use.
+
+        The duals of an empty atom are not unique, and cuts would chase them along the whole of φ.
+        """
+        parts = [
+            ((costs - g).min(axis=1), g) for costs, (_, g) in zip(self.costs, self.split(duals), strict=True)
+        ]
+        highest = np.minimum(np.concatenate([part for pair in parts for part in pair]), 1e30)
+        unsettled = self._sides == 1
+        gains = self._by_side("value", highest)[~unsettled].reshape(len(parts), -1)
+        unsettled[~unsettled] = np.tile(self.shares @ gains < 0, len(parts))
+        return unsettled
 
     def _rays(self, keys: HostArray) -> tuple[HostArray, HostArray, HostArray, HostArray]:
         """The price, the node, p and q of each ray, scaled so that the larger of p and q is 1."""
