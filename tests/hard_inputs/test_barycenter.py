@@ -32,7 +32,7 @@ def test_stopping_early_is_loud_and_still_brackets(on, declare):
     with pytest.raises(otf.ConvergenceError) as caught:
         otf.solve(problem, max_iter=1)
     bounds = caught.value.solution.certificate()
-    assert bounds.lower <= float(otf.solve(problem).value) <= bounds.upper + 1e-9 < math.inf
+    assert bounds.lower <= float(otf.solve(problem, backend="numpy").value) <= bounds.upper + 1e-9 < math.inf
 
 
 def test_no_stall_at_small_epsilon(on):

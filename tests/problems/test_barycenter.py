@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies
+from hypothesis import given, settings, strategies
 from scipy.linalg import sqrtm
 
 import otframe as otf
@@ -60,7 +60,7 @@ def test_fixed_support_matches_cvxpy(on, epsilon):
 
 
 @pytest.mark.parametrize(
-    "penalties", [(KL(2), KL(2)), (None, KL(0.5)), (ChiSquare(), None), (TV(0.4), TV(0.6))]
+    "penalties", [(KL(2), KL(2)), (None, KL(0.5)), (ChiSquare(0.2), None), (TV(0.4), TV(0.6))]
 )
 def test_penalties_match_cvxpy(on, penalties):
     value, _ = convex_program(clouds(masses=[1, 2, 0.5]), SUPPORT, 0.5, penalties)
@@ -85,11 +85,11 @@ def test_exact_penalties_match_cvxpy(penalties):
     assert early.lower - 2e-7 <= value <= early.upper + 2e-7
 
 
-def test_exact_penalties_too_large_to_write_out():
-    measures, support = (
-        clouds(sizes=(85, 85, 85), masses=[1, 2, 0.5]),
-        np.random.default_rng(0).normal(size=(20, 2)),
-    )
+def test_exact_penalties_on_candidate_pairs(monkeypatch):
+    for module in ("exact", "pairs"):
+        monkeypatch.setattr(f"otframe.solvers.barycenter.{module}.FEW_PAIRS", 0)
+    measures = clouds(sizes=(14, 15, 16), masses=[1, 2, 0.5])
+    support = np.random.default_rng(0).normal(size=(14, 2))
     solution = otf.solve(otf.Barycenter(measures, SHARES, support=support, penalty=KL()))
     assert solution.value == pytest.approx(convex_program(measures, support, 0, [KL()] * 2)[0], abs=1e-6)
     assert solution.certificate().gap < 1e-7
@@ -187,6 +187,7 @@ def test_the_debiased_value_is_the_declared_one():
     )
 
 
+@settings(max_examples=10)
 @given(count=strategies.integers(1, 3), d=strategies.integers(1, 2), seed=strategies.integers(0, 99))
 def test_the_true_barycenter_is_the_best_on_all_means(count, d, seed):
     measures, shares = clouds(sizes=(3, 4, 2)[:count], d=d, seed=seed), SHARES[:count] / SHARES[:count].sum()

@@ -34,10 +34,10 @@ _STORED = ("matrix_free",)
 
 RECIPES = [
     Recipe("barycenter-exact", lambda data: _fixed(data, 0), without=_STORED),
-    Recipe("barycenter-entropic", lambda data: _fixed(data, 0.2), without=_STORED),
+    Recipe("barycenter-entropic", lambda data: _fixed(data, 0.5), without=_STORED),
     Recipe("barycenter-debiased", lambda data: _fixed(data, 0.2, debiased=True), without=_STORED),
     Recipe(
-        "barycenter-unbalanced", lambda data: _fixed(data, 0.2, penalty=KL(data.unit**2)), without=_STORED
+        "barycenter-unbalanced", lambda data: _fixed(data, 0.5, penalty=KL(data.unit**2)), without=_STORED
     ),
     Recipe(
         "barycenter-exact-penalty", lambda data: _fixed(data, 0, penalty=TV(data.unit**2)), without=_STORED

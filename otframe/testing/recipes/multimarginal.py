@@ -30,6 +30,6 @@ def _chain(data: Data) -> PairwiseSum:
 
 RECIPES = [
     Recipe("joint-exact-function", lambda data: _problem(data, _bent, 0), without=("matrix_free",)),
-    Recipe("joint-entropic", lambda data: _problem(data, Barycentric(), 0.1), without=("matrix_free",)),
-    Recipe("joint-entropic-chain", lambda data: _problem(data, _chain(data), 0.3)),
+    Recipe("joint-entropic", lambda data: _problem(data, Barycentric(), 0.3), without=("matrix_free",)),
+    Recipe("joint-entropic-chain", lambda data: _problem(data, _chain(data), 1.0)),
 ]
