@@ -1,20 +1,85 @@
 """The algorithms. Pass an instance to `solve` to choose one and set its options."""
 
-from otframe.solvers.assignment import *
-from otframe.solvers.barycenter import *
-from otframe.solvers.closed_form import *
-from otframe.solvers.dynamic import *
-from otframe.solvers.entropic import *
+from otframe.solvers.assignment import Auction, Hungarian, LocalIndicators
+from otframe.solvers.barycenter import (
+    BarycenterLP,
+    BarycenterSinkhorn,
+    BarycentricCoupling,
+    BuresFixedPoint,
+    FreeSupport,
+    QuantileAverage,
+)
+from otframe.solvers.closed_form import Bures, CircleCut, Componentwise, SortAndSweep
+from otframe.solvers.dynamic import DouglasRachford
+from otframe.solvers.entropic import Sinkhorn, Stacking, SymmetricSinkhorn
 from otframe.solvers.exact.network_simplex import NetworkSimplex
-from otframe.solvers.gromov import *
-from otframe.solvers.multimarginal import *
-from otframe.solvers.quantum import *
-from otframe.solvers.sliced import *
-from otframe.solvers.structured import *
-from otframe.solvers.unbalanced import *
-from otframe.solvers.variants import *
+from otframe.solvers.gromov import GromovBlockDescent, GromovConditionalGradient, GromovSinkhorn
+from otframe.solvers.multimarginal import MultiMarginalLP, MultiMarginalSinkhorn, TreeGluing
+from otframe.solvers.quantum import Gurvits, QuantumBregman, QuantumInteriorPoint, QuantumNewton
+from otframe.solvers.sliced import SliceAscent, Slicing
+from otframe.solvers.structured import EdgeFlow, MultiscaleSinkhorn
+from otframe.solvers.unbalanced import (
+    PartialSimplex,
+    RegularisedSinkhorn,
+    ThresholdSearch,
+    UnbalancedSimplex,
+    UnbalancedSinkhorn,
+)
+from otframe.solvers.variants import (
+    InverseCuts,
+    InverseNewton,
+    LaguerreNewton,
+    Lloyd,
+    MultiplierSearch,
+    SpectralCuts,
+    StochasticAscent,
+    WeakInteriorPoint,
+)
 
 __all__ = [
+    "Auction",
+    "BarycenterLP",
+    "BarycenterSinkhorn",
+    "BarycentricCoupling",
+    "Bures",
+    "BuresFixedPoint",
+    "CircleCut",
+    "Componentwise",
+    "DouglasRachford",
+    "EdgeFlow",
+    "FreeSupport",
+    "GromovBlockDescent",
+    "GromovConditionalGradient",
+    "GromovSinkhorn",
+    "Gurvits",
+    "Hungarian",
+    "InverseCuts",
+    "InverseNewton",
+    "LaguerreNewton",
+    "Lloyd",
+    "LocalIndicators",
+    "MultiMarginalLP",
+    "MultiMarginalSinkhorn",
+    "MultiplierSearch",
+    "MultiscaleSinkhorn",
     "NetworkSimplex",
+    "PartialSimplex",
+    "QuantileAverage",
+    "QuantumBregman",
+    "QuantumInteriorPoint",
+    "QuantumNewton",
+    "RegularisedSinkhorn",
     "Sinkhorn",
+    "SliceAscent",
+    "Slicing",
+    "SortAndSweep",
+    "SpectralCuts",
+    "Stacking",
+    "StochasticAscent",
+    "SymmetricSinkhorn",
+    "ThresholdSearch",
+    "TreeGluing",
+    "UnbalancedSimplex",
+    "UnbalancedSinkhorn",
+    "WeakInteriorPoint",
 ]

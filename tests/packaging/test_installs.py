@@ -76,9 +76,8 @@ def test_a_git_url_with_the_lowest_versions(install, tmp_path):
     assert run(python, "-c", EXAMPLE, cwd=tmp_path)
     run(sys.executable, "-m", "pip", "--python", python, "install", "hypothesis", cwd=tmp_path)
     every_solver = """
-import otframe.solvers, otframe.testing
-for name in otframe.solvers.__all__:
-    solver = getattr(otframe.solvers, name)()
-    otframe.testing.check_solver(solver, otframe.testing.recipes_for(solver)[:1], examples=1)
+import otframe.solvers.registry, otframe.testing
+for name in otframe.solvers.registry.registered():
+    otframe.testing.check_solver(name, otframe.testing.recipes_for(name)[:1], examples=1)
 """
     run(python, "-c", every_solver, cwd=tmp_path)
