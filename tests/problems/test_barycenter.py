@@ -60,7 +60,7 @@ def test_fixed_support_matches_cvxpy(on, epsilon):
 
 
 @pytest.mark.parametrize(
-    "penalties", [(KL(2), KL(2)), (None, KL(0.5)), (ChiSquare(0.2), None), (TV(0.4), TV(0.6))]
+    "penalties", [(KL(2), KL(2)), (None, KL(0.5)), (ChiSquare(), None), (TV(0.4), TV(0.6))]
 )
 def test_penalties_match_cvxpy(on, penalties):
     value, _ = convex_program(clouds(masses=[1, 2, 0.5]), SUPPORT, 0.5, penalties)

@@ -88,7 +88,7 @@ class DebiasedScheme(BarycenterScheme):
         unit = 2 * target - self._smoothed(target, epsilon)
         d, previous = (xp.exp(clip(own - unit, -300.0, 300.0)) for own in (self._log_d, self._previous))
         least, ratio = full((), _LEAST, d), self._ratios(unit, target, epsilon)
-        for _ in range(_MOMENTUM_STEPS):
+        for _ in range(min(_MOMENTUM_STEPS, 2 * d.shape[0])):  # a few atoms need few steps
             self._steps += 1
             ahead = xp.maximum(d + self._steps / (self._steps + 3) * (d - previous), least)
             d, previous = xp.maximum(ahead + (1 - ratio(ahead)), least), d
