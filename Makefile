@@ -33,5 +33,5 @@ $(BIN)/python:
 
 # One stamp for each file in requirements/.
 $(VENV)/%: requirements/%.txt pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e . -r $<
+	$(BIN)/python -m pip install --quiet --no-compile -e . -r $<
 	touch $@
