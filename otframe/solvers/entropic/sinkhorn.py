@@ -58,7 +58,8 @@ def warm_potentials(run: Run, shape: tuple[int, ...]) -> tuple[Array, ...] | Non
     if run.init is None:
         return None
     potentials = run.init.potentials or ()
-    found = tuple(potential.shape[0] for potential in potentials)
+    # The potentials of a continuous measure are functions, with no shape.
+    found = tuple(size for potential in potentials for size in getattr(potential, "shape", ()))
     if found != tuple(shape):
         raise InputError(
             f"init has potentials of sizes {found}, but this problem needs {shape}. Leave out init."

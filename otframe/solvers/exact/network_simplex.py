@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from otframe.backends import Array, from_host
 from otframe.plans import SparsePlan
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.solvers.base import Solver
+from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.exact.transport import ExactTransport
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
@@ -33,7 +36,7 @@ class NetworkSimplex(Solver[Balanced]):
         return 1e-4 + 2e-7 * (n + m) ** 1.5 + 5e-9 * n * m
 
     def solve(self, problem: Balanced, run: Run) -> Result:
-        start = None if run.init is None else run.init.potentials
+        start: Any = warm_potentials(run, problem.geometry.shape)
         transport = ExactTransport(problem.geometry, *problem.marginals, start)
         return run_transport(transport, run, problem.geometry.like)
 

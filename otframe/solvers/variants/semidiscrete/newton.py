@@ -68,7 +68,8 @@ def warm_potential(run: Run, size: int) -> HostArray | None:
     if run.init is None:
         return None
     cells = getattr(run.init, "_diagram", None)
-    g = to_host((run.init.potentials or [np.empty(0)])[-1]) if cells is None else cells.g
+    last = (run.init.potentials or [None])[-1]
+    g = cells.g if cells is not None else to_host(last) if hasattr(last, "shape") else np.empty(0)
     if g.shape != (size,):
         raise InputError(
             f"init has a potential on {g.shape[0]} atoms, but the target has {size}. Leave out init."
