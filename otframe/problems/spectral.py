@@ -10,7 +10,7 @@ from otframe.backends import Array, from_host, namespace, to_host
 from otframe.backends.arrays import dot, precision, take, total
 from otframe.backends.gradients import with_gradient_of
 from otframe.costs import Mahalanobis
-from otframe.errors import InputError
+from otframe.errors import InputError, require_fits
 from otframe.gauges.norms import Gauge
 from otframe.geometry import Geometry
 from otframe.geometry.point_cloud import cloud
@@ -49,6 +49,8 @@ class Spectral(PairwiseProblem):
             raise InputError(f"gauge must be one such as otframe.gauges.KyFan(1), not {gauge!r}.")
         self._declare(source, target, None, None, 0)
         require_equal_masses(self.source.weights, self.target.weights)
+        d = self._points[0].shape[1]
+        require_fits(f"The {d}×{d} covariances", 256.0 * d * d, "Project the points on fewer dimensions.")
         self.gauge = gauge
 
     @property

@@ -18,7 +18,8 @@ from otframe.solvers.variants.mixing import mixed
 from otframe.solvers.variants.spectral.master import centre
 from otframe.solvers.variants.spectral.pairs import Pairs
 
-_MOST_PLANS = 300
+_MOST_PLANS, _FEWEST_PLANS = 300, 8
+_MOST_NUMBERS = 2**26  # in the plans' covariances
 _PLANS_BEFORE_PAIRS = 40
 _LARGEST_SYSTEM = 2600  # the side of the dense matrix in a Newton step on pairs
 
@@ -109,7 +110,8 @@ class _Game:
         return 2 * max(1 - self.lower / float(gauge(pairs.covariance)), 0.0)
 
     def _add(self, plan: Any, covariance: HostArray) -> None:
-        if len(self.plans) == _MOST_PLANS:  # the lighter half is merged into one
+        room = min(_MOST_PLANS, max(_FEWEST_PLANS, _MOST_NUMBERS // covariance.size))
+        if len(self.plans) == room:  # the lighter half is merged into one
             light, heavy = np.array_split(np.argsort(self.weights), 2)
             shares = self.weights[light] / self.weights[light].sum()
             merged = sum(share * self.plans[k] for share, k in zip(shares, light, strict=True))
