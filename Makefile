@@ -13,7 +13,7 @@ test: $(VENV)/test
 # Runs the manual's code and the examples, whose pictures make the gallery, then builds site/.
 docs: $(VENV)/docs
 	$(BIN)/python -m pytest -q -n auto tests/manual
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 # Installs the package in clean environments, also with the lowest versions that it declares.
 packaging: $(VENV)/test

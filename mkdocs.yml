@@ -6,6 +6,7 @@ theme:
 exclude_docs: |
   *.py
   __pycache__/
+extra_css: [wide.css]
 hooks: [docs/hooks.py]
 validation:
   omitted_files: warn

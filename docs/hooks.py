@@ -21,11 +21,11 @@ def solver_table():
     for name, solver in registered().items():
         kinds = ", ".join(kind.__name__ for kind in problem_types(solver))
         summary = " ".join(inspect.getdoc(solver).split("\n\n")[0].split()).replace("|", "\\|")
-        cells = kinds, f"`{name}`", summary, solver.host_work or "nothing", "yes" * solver.warm_starts
-        rows.append("| " + " | ".join([*cells, "automatic" if solver.automatic else "by name"]) + " |")
-    return "\n".join(
-        ["| Problem | Name | Method | On the host | `init` | Chosen |", "|---" * 6 + "|", *sorted(rows)]
-    )
+        notes = ["Runs only when named."] * (not solver.automatic) + ["Takes `init`."] * solver.warm_starts
+        rows.append(
+            f"| {kinds} | `{name}` | {' '.join([summary, *notes])} | {solver.host_work or 'nothing'} |"
+        )
+    return "\n".join(["| Problem | Solver | Method | On the host |", "|---|---|---|---|", *sorted(rows)])
 
 
 def gallery():

@@ -13,8 +13,14 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+EXAMPLE = blocks(ROOT / "README.md")[0]
 
 
 def run(*command, cwd, env=(), **options):
@@ -48,7 +54,7 @@ def install(tmp_path):
         return python
 
     yield into_a_clean_environment
-    shutil.rmtree(tmp_path / "env")
+    shutil.rmtree(tmp_path / "env", ignore_errors=True)
 
 
 def test_a_wheel_with_no_writable_cache(install, tmp_path):
@@ -71,10 +77,24 @@ def test_an_sdist(install, tmp_path):
 
 
 def test_a_git_url_with_the_lowest_versions(install, tmp_path):
+    extras = [
+        line
+        for name in ("plot", "sklearn", "dask", "testing")
+        for line in PROJECT["optional-dependencies"][name]
+    ]
     lowest = [requirement.replace(">=", "==") for requirement in PROJECT["dependencies"]]
     python = install(f"git+{ROOT.as_uri()}@{run('git', 'rev-parse', 'HEAD', cwd=ROOT).strip()}", *lowest)
     assert run(python, "-c", EXAMPLE, cwd=tmp_path)
-    run(sys.executable, "-m", "pip", "--python", python, "install", "hypothesis", cwd=tmp_path)
+    lowest += [requirement.replace(">=", "==") for requirement in extras]
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", *lowest, cwd=tmp_path)
+    for page in ("pictures", "scikit-learn", "distributed"):
+        run(
+            python,
+            "-c",
+            "".join(blocks(ROOT / "docs" / f"{page}.md")),
+            cwd=tmp_path,
+            env={"MPLBACKEND": "Agg"},
+        )
     every_solver = """
 import otframe.solvers.registry, otframe.testing
 for name in otframe.solvers.registry.registered():

@@ -37,6 +37,7 @@ class Anderson:
         )
         self._radius = full(batch, _FIRST_RADIUS * epsilon, start)
         self._reach, self._misses = full(batch, 0.0, start), full(batch, 0.0, start)
+        self._gram = full((*batch, memory, memory), 0.0, start)
         self._ridge = xp.eye(memory, dtype=start.dtype, device=start.device)
         self._rounding, self._tiny = 16 * precision(start), xp.finfo(start.dtype).smallest_normal ** 0.5
 
@@ -64,11 +65,13 @@ class Anderson:
         self._count += 1
         self._image_changes = xpx.at(self._image_changes)[..., slot, :].set(image_change, xp=self._xp)
         self._move_changes = xpx.at(self._move_changes)[..., slot, :].set(move_change, xp=self._xp)
+        overlaps = (self._move_changes @ move_change[..., None])[..., 0]
+        self._gram = xpx.at(self._gram)[..., slot, :].set(overlaps, xp=self._xp)
+        self._gram = xpx.at(self._gram)[..., slot].set(overlaps, xp=self._xp)
 
     def _extrapolation(self) -> Array:
         xp, changes = self._xp, self._move_changes
-        gram = changes @ changes.mT
-        gram = gram + self._ridge * (gram * max(1e-10, self._rounding) + self._tiny)
+        gram = self._gram + self._ridge * (self._gram * max(1e-10, self._rounding) + self._tiny)
         mixture = adapter_of(gram).solve_regular(gram, changes @ self._move[..., None])
         leap = -(mixture.mT @ self._image_changes)[..., 0, :]
         length = xp.max(abs(leap), axis=-1)
