@@ -16,6 +16,7 @@ from otframe.measures.density_matrix import DensityMatrix
 from otframe.plans.quantum import QuantumPlan
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.bounds import mass_tolerance
+from otframe.problems.epsilon import Relative
 from otframe.problems.quantum_supports import OnSupports
 from otframe.problems.report import Certificate
 
@@ -43,10 +44,10 @@ class Quantum(Problem):
         source: An n×n `DensityMatrix`, or its matrix.
         target: An m×m one of the same trace.
         cost: A Hermitian nm×nm matrix, in `numpy.kron` order. By default `Quantum.antisymmetric_cost(n)`.
-        epsilon: 0 for the semidefinite program.
+        epsilon: 0 for the semidefinite program. `Relative` scales the deviation of C in the state A⊗B.
     """
 
-    def __init__(self, source: Any, target: Any, cost: Any = None, *, epsilon: float = 0) -> None:
+    def __init__(self, source: Any, target: Any, cost: Any = None, *, epsilon: float | Relative = 0) -> None:
         source, target = _as_state(source, "source"), _as_state(target, "target")
         n, m = len(source), len(target)
         size = 16 * (24 * (n * m) ** 2 + 6 * (n * n + m * m) ** 2)
@@ -61,13 +62,16 @@ class Quantum(Problem):
         if cost.shape[0] != n * m:
             raise InputError(f"cost has shape {tuple(cost.shape)}, but these states need {(n * m, n * m)}.")
         self.source, self.target = move((source, target), place)
-        self.cost, self.epsilon = place.adapter.snapshot(cost), as_number(epsilon, "epsilon")
+        self.cost = place.adapter.snapshot(cost)
         first, second = (float(detach(state).mass) for state in (source, target))
         if abs(first - second) > mass_tolerance(precision(cost)) * max(first, second):
             raise InputError(
                 f"Quantum needs equal traces, but source has {first:.9g} and target has {second:.9g}. "
                 "Call normalized() on both states."
             )
+        if isinstance(epsilon, Relative):
+            epsilon = epsilon.ratio * (self._on_supports().cost_deviation() or 1.0)
+        self.epsilon = as_number(epsilon, "epsilon")
 
     @staticmethod
     def antisymmetric_cost(n: int) -> HostArray:

@@ -56,6 +56,14 @@ class OnSupports:
         f, g = f - shift * h.eye(self.sizes[0], f), g + shift * h.eye(self.sizes[1], g)
         return self.extend(f, self.bases[0]), self.extend(g, self.bases[1])
 
+    def cost_deviation(self) -> float:
+        """The standard deviation of the cost in the product state; 0 if it is within rounding error."""
+        product = h.kron(*self.states) / self.mass**2
+        mean = h.inner(self.cost, product)
+        centred = self.cost - mean * h.eye(product.shape[0], product)
+        deviation = math.sqrt(max(float(h.inner(centred @ centred, product)), 0.0))
+        return deviation if deviation > self._slack * abs(float(mean)) else 0.0
+
     def marginal_error(self, marginals: tuple[Array, Array]) -> Array:
         """In trace norm, relative to the mass."""
         return (

@@ -132,3 +132,10 @@ def test_gradients_also_of_singular_states(epsilon, rank):
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         otf.Quantum(*arguments)
+
+
+def test_relative_epsilon():
+    product = np.kron(A, B)
+    deviation = np.sqrt(np.trace(C @ C @ product) - np.trace(C @ product) ** 2).real
+    assert otf.Quantum(A, B, C, epsilon=otf.Relative(0.1)).epsilon == pytest.approx(0.1 * deviation)
+    assert otf.Quantum(A, B, 3 * np.eye(6), epsilon=otf.Relative(0.1)).epsilon == 0.1
