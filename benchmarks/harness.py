@@ -71,11 +71,11 @@ def _timed(function):
 
 
 def median_time(function, seconds=2.0):
-    """The median after a warm-up. A first run of over five seconds has nothing to gain from one, and counts."""
+    """The median after a warm-up. A first run of over 20 seconds has nothing to gain from one, and counts."""
     first, answer = _timed(function)
-    if first > 5:
+    if first > 20:
         return first, answer
-    count = max(3 if first < 1.5 else 1, min(2000, int(seconds / first)))
+    count = max(3 if first < 5 else 1, min(2000, int(seconds / first)))
     return statistics.median(_timed(function)[0] for _ in range(count)), answer
 
 

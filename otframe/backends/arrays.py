@@ -36,6 +36,14 @@ def on_cpu(*arrays: Array) -> bool:
     return kernels_enabled()
 
 
+def readable(array: Array) -> Array:
+    """`array` without its gradient, and as a NumPy view if that is free: for a check that reads one number."""
+    if type(array) is np.ndarray:
+        return array
+    adapter = adapter_of(array)
+    return adapter.to_host(array) if adapter.shares_host_memory(array) else adapter.detach(array)
+
+
 def full(shape: int | tuple[int, ...], value: float, like: Array) -> Array:
     if type(like) is np.ndarray:
         filled = np.empty(shape, like.dtype)
@@ -66,24 +74,23 @@ def dot(u: Array, v: Array) -> Array:
 
 def total(array: Array) -> float:
     """The sum, accumulated in float64 where the device has it."""
-    if isinstance(array, np.ndarray):
+    if isinstance(array := readable(array), np.ndarray):
         return float(np.add.reduce(array, None, np.float64))
-    return float(namespace(array).sum(Place.of(array).widened().receive(adapter_of(array).detach(array))))
+    return float(namespace(array).sum(Place.of(array).widened().receive(array)))
 
 
 def largest(array: Array) -> float:
     """max |array|."""
-    if isinstance(array, np.ndarray):
+    if isinstance(array := readable(array), np.ndarray):
         return float(np.maximum.reduce(abs(array), None))
-    xp = namespace(array)
-    return float(xp.max(xp.abs(adapter_of(array).detach(array))))
+    return float(namespace(array).max(abs(array)))
 
 
 def all_finite(array: Array) -> bool:
+    if isinstance(array := readable(array), np.ndarray):
+        return bool(np.count_nonzero(np.isfinite(array)) == array.size)
     xp = namespace(array)
-    return bool(
-        np.count_nonzero(np.isfinite(array)) == array.size if xp is np else xp.all(xp.isfinite(array))
-    )
+    return bool(xp.all(xp.isfinite(array)))
 
 
 def precision(array: Array) -> float:

@@ -62,7 +62,7 @@ class CuPyAdapter(Adapter):
 
     def from_host(self, array: HostArray, device: Any) -> Array:
         with self.activate(device):
-            return _cupy().asarray(array)
+            return _cupy().asarray(array, blocking=True)  # host solvers reuse their buffers
 
     def to_device(self, array: Array, device: Any) -> Array:
         with self.activate(device):

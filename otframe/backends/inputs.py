@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from otframe.backends.adapter import Array
-from otframe.backends.arrays import all_finite, to_host
+from otframe.backends.arrays import all_finite, readable, to_host
 from otframe.backends.backend import Place
 from otframe.backends.registry import NUMPY, adapter_of, find_adapter, namespace
 from otframe.errors import InputError
@@ -27,6 +27,8 @@ def as_floats(value: Any, name: str, like: Array | None = None, *, allow_complex
         return value
     array = value if adapter_of(value) is not NUMPY else _as_numpy(value, name)
     xp = namespace(array)
+    if array is value and (array.dtype == xp.float64 or array.dtype == xp.float32):
+        return array
     if xp.isdtype(array.dtype, "complex floating"):
         if not allow_complex:
             raise InputError(f"{name} must be real, not complex. Pass the real and imaginary parts as axes.")
@@ -92,8 +94,8 @@ def require_finite(array: Array, name: str) -> None:
 
 def require_weights(weights: Array, name: str) -> None:
     """Finite, non-negative and not all zero."""
+    weights = readable(weights)
     xp = namespace(weights)
-    weights = adapter_of(weights).detach(weights)
     least, most = (weights.min(), weights.max()) if xp is np else (xp.min(weights), xp.max(weights))
     if float(least) >= 0 and 0 < float(most) < math.inf:
         return
