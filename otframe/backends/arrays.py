@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import array_api_extra as xpx
 import numpy as np
 
 from otframe.backends.adapter import Array, HostArray
@@ -60,6 +61,14 @@ def take(array: Array, indices: Array) -> Array:
     """The rows of `array` at non-negative `indices`."""
     xp = namespace(array)
     return array.take(indices, axis=0) if xp is np else xp.take(array, indices, axis=0)
+
+
+def assigned(array: Array, index: Any, values: Array) -> Array:
+    """`array` with `array[index] = values`, in place where the library allows it."""
+    if type(array) is not np.ndarray:
+        return xpx.at(array)[index].set(values, xp=namespace(array))
+    array[index] = values
+    return array
 
 
 def scatter_add(indices: Array, values: Array, size: int) -> Array:

@@ -60,6 +60,14 @@ def softmin(costs: Costs, g: Array, epsilon: float) -> HostArray:
     return out
 
 
+def dense_kernel(costs: Costs, f: Array, g: Array, epsilon: float) -> HostArray:
+    from otframe.kernels.gibbs import dense_rows
+
+    out = np.empty((costs.rows, costs.columns), costs.left.dtype)
+    sweep(dense_rows, costs, operand(f, costs), operand(g, costs), exponent_scale(epsilon, costs), out)
+    return out
+
+
 def kernel_product(costs: Costs, f: Array, g: Array, epsilon: float, vectors: Array) -> HostArray:
     return _products(costs, f, g, epsilon, to_host(vectors).T, vectors.shape[1])
 

@@ -113,6 +113,21 @@ def absorb_rows(start: int, stop: int, costs: Costs, g: Floats, scale: float, f:
 
 
 @kernel
+def dense_rows(start: int, stop: int, costs: Costs, f: Floats, g: Floats, scale: float, out: Floats) -> None:
+    """Write the kernel to `out`."""
+    tile = new_tile(costs)
+    for top in range(start, stop, len(tile)):
+        height = min(len(tile), stop - top)
+        for first in range(0, costs.columns, tile.shape[1]):
+            last = min(first + tile.shape[1], costs.columns)
+            fill(costs, top, height, first, last - first, tile)
+            for r in range(height):
+                _kernel_entries(
+                    tile[r, : last - first], f[top + r], g[first:last], scale, out[top + r, first:last]
+                )
+
+
+@kernel
 def _store_powers(line: Floats, shift: float, scale: float, out: Floats) -> None:
     for c in range(len(out)):
         out[c] = exp2(out.dtype.type((line[c] - shift) * scale))

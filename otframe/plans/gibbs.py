@@ -3,10 +3,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import arange, exp, full, log, quietly, take
+from otframe.backends import Array, Place, from_host, namespace
+from otframe.backends.arrays import arange, exp, full, log, on_cpu, quietly, take
 from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays
-from otframe.geometry import Geometry
+from otframe.geometry import Geometry, compiled
 from otframe.geometry.base import ALL, gibbs
 from otframe.plans.base import Plan
 from otframe.plans.derivatives import cost_surrogate, recorded_product
@@ -42,6 +42,11 @@ class GibbsPlan(Plan):
     def _rows(self, rows: Array) -> Array:
         costs = self.geometry.subset(rows, arange(self.shape[1], rows)).block(ALL, ALL)
         return self._block(take(self.a, rows), take(self.f, rows), costs)
+
+    def _dense(self) -> Array:
+        if not on_cpu(self.a, self.b, self.f, self.g) or (costs := self.geometry.fused()) is None:
+            return super()._dense()
+        return from_host(compiled.dense_kernel(costs, *self._exponents(), self.epsilon), self.f)
 
     def _strips(self) -> Iterator[tuple[slice, Array]]:
         for rows in self.geometry.strips():

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import array_api_extra as xpx
-
 from otframe.backends import Array, adapter_of, namespace
-from otframe.backends.arrays import full, precision
+from otframe.backends.arrays import assigned, full, precision
 from otframe.solvers.scaling.scheme import Sweep
 
 _MEMORY = 20
@@ -63,11 +61,11 @@ class Anderson:
     def _remember(self, image_change: Array, move_change: Array) -> None:
         slot = self._count % self._ridge.shape[0]
         self._count += 1
-        self._image_changes = xpx.at(self._image_changes)[..., slot, :].set(image_change, xp=self._xp)
-        self._move_changes = xpx.at(self._move_changes)[..., slot, :].set(move_change, xp=self._xp)
+        row = ..., slot, slice(None)
+        self._image_changes = assigned(self._image_changes, row, image_change)
+        self._move_changes = assigned(self._move_changes, row, move_change)
         overlaps = (self._move_changes @ move_change[..., None])[..., 0]
-        self._gram = xpx.at(self._gram)[..., slot, :].set(overlaps, xp=self._xp)
-        self._gram = xpx.at(self._gram)[..., slot].set(overlaps, xp=self._xp)
+        self._gram = assigned(assigned(self._gram, row, overlaps), (..., slot), overlaps)
 
     def _extrapolation(self) -> Array:
         xp, changes = self._xp, self._move_changes

@@ -56,7 +56,7 @@ class MultiscaleSinkhorn(Solver[Balanced]):
         n, m = problem.geometry.shape
         # A device sweeps all pairs faster than the host sweeps some, and small clouds keep their kernel.
         suits = on_cpu(problem.like) and min(n, m) > _FEW
-        return 0.5 + (2e-9 if suits else 1e-7) * n * m
+        return 0.3 + (2e-9 if suits else 1e-7) * n * m
 
     def solve(self, problem: Balanced, run: Run) -> Result:
         geometry, epsilon, place = problem.geometry, problem.epsilon, Place.of(problem.like)
