@@ -70,25 +70,27 @@ def _timed(function):
     return time.perf_counter() - start, answer
 
 
-def median_time(function, seconds=2.0):
-    """The median after a warm-up. A first run of over 20 seconds has nothing to gain from one, and counts."""
-    first, answer = _timed(function)
-    if first > 20:
-        return first, answer
-    count = max(3 if first < 5 else 1, min(2000, int(seconds / first)))
-    return statistics.median(_timed(function)[0] for _ in range(count)), answer
+def median_time(function, seconds):
+    """Of as many runs as fill that many seconds."""
+    times, end = [], time.perf_counter() + seconds
+    while not times or time.perf_counter() < end:
+        times.append(_timed(function)[0])
+    return statistics.median(times)
 
 
 def run_race(name, seed, put, *, alone=False):
+    """Our time and the rival's, in the round with the median ratio. They alternate, since a machine's speed drifts."""
     runners = RACES[name].prepare(seed, put)
-    runners.ours()  # compiles
-    ours, answer = median_time(runners.ours)
+    answer = runners.ours()  # compiles
     if alone:
-        return ours, math.nan
-    theirs, expected = median_time(runners.rival)
+        return median_time(runners.ours, 2.0), math.nan
+    first, expected = _timed(runners.rival)
     if not runners.check(answer, expected):
         raise SystemExit(f"{name}: the answers disagree: {answer} against {expected}")
-    return ours, theirs
+    if first > 20:  # a warm-up would change little
+        return median_time(runners.ours, 2.0), first
+    rounds = [(median_time(runners.ours, 0.7), median_time(runners.rival, 0.7)) for _ in range(3)]
+    return sorted(rounds, key=lambda times: times[1] / times[0])[1]
 
 
 def run_trial(name, seed, put):

@@ -41,7 +41,7 @@ def exact_small(seed, put):
         costs = cdist(x, y, "sqeuclidean")
         return costs[linear_sum_assignment(costs)].mean()
 
-    rival = min(assignment, lambda: pot_clouds(x, y), key=lambda runner: median_time(runner, 0.3)[0])
+    rival = min(assignment, lambda: pot_clouds(x, y), key=lambda runner: median_time(runner, 1.0))
     return Runners(ours(put, x, y), rival, close(1e-9))
 
 

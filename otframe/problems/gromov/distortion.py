@@ -6,14 +6,16 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from otframe.backends import Array, adapter_of, namespace
-from otframe.backends.arrays import full, take
+from otframe.backends.arrays import full, largest, take
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.space import Space, is_symmetric
-from otframe.plans import Plan, SparsePlan
+from otframe.plans import DensePlan, Plan, SparsePlan
 from otframe.problems.gromov.loss import Loss, SplitLoss, joined
 from otframe.problems.gromov.product import ProductPlan
+
+_FLUSH = 2.0**-60  # added and taken away, it rounds to zero what would be slow subnormal numbers
 
 
 class Distortion(ABC):
@@ -47,6 +49,7 @@ class DenseDistortion(Distortion):
         if not (is_symmetric(source) and is_symmetric(target)):
             self._sides.append((source.T, target.T))
         self._split = None
+        self._narrow: list[tuple[Array, Array]] | None = None
         if isinstance(loss, SplitLoss):
             self._split = [(*loss.left(u), *loss.right(v)) for u, v in self._sides]
 
@@ -58,6 +61,25 @@ class DenseDistortion(Distortion):
             p, q = plan.marginals
             parts = [joined(_sandwich(h, plan, k), p @ f, q @ g) for f, h, g, k in self._split]
         return parts[0] if len(parts) == 1 else (parts[0] + parts[1]) / 2
+
+    def updated(self, moments: Array, change: Array) -> Array:
+        """`moments` after the plan changes by a small matrix, whose products can then be taken in float32."""
+        if self._split is None:
+            return moments + self.moments(DensePlan(change))
+        xp, (p, q) = namespace(change), DensePlan(change).marginals
+        if self._narrow is None:
+            self._narrow = [
+                (xp.astype(h.T, xp.float32), xp.astype(k, xp.float32)) for _, h, _, k in self._split
+            ]
+        size, share = largest(change) or 1.0, 1 / len(self._split)
+        narrow = xp.astype(change, xp.float32) / size + _FLUSH
+        narrow -= _FLUSH
+        for (f, _, g, _), (h, k) in zip(self._split, self._narrow, strict=True):
+            products = xp.astype(h @ (narrow @ k), change.dtype)
+            products *= share * size
+            products += moments
+            moments = joined(products, share * (p @ f), share * (q @ g))
+        return moments
 
     def _summed(self, u: Array, v: Array, rows: Array, columns: Array, masses: Array) -> Array:
         sums, count = full((u.shape[0], v.shape[0]), 0.0, u), masses.shape[0]

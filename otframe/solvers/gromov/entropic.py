@@ -47,16 +47,35 @@ class _GibbsDescent(Descent):
         self._dense, self._tol = isinstance(landscape.form, DenseDistortion), run.tol
         # Makes the last two entries of a point count as much as all the moments.
         moments = landscape.product_moments
-        self._unit = math.prod(moments.shape) ** 0.5 * (largest(moments) or 1.0)
+        self._largest_moment = largest(moments) or 1.0
+        self._unit = math.prod(moments.shape) ** 0.5 * self._largest_moment
+        self._anchor: tuple[Array, Array] | None = None
         self._guess = self._image(start)[0]
         self._extrapolation = Extrapolation(self._guess)
         self._held: Plan | None = None
         self._noise, self._change = 0.0, 1.0
 
+    def _moments(self, plan: Plan) -> Array:
+        """From the last plan's, where float32 rounding of the difference moves the next plan by less than tol."""
+        form, moments = self.landscape.form, None
+        if not (isinstance(plan, DensePlan) and isinstance(form, DenseDistortion)):
+            return self.landscape.moments(plan)
+        if self._anchor is not None:
+            change, earlier = plan.matrix - self._anchor[0], self._anchor[1]
+            error = 2.0**-23 * total(abs(change)) / total(plan.marginals[0]) * self._largest_moment
+            if (
+                1e-10 < self._largest_moment < 1e10
+                and 1e-30 < error < self._tol * self.landscape.problem.epsilon / 2
+            ):
+                moments = form.updated(earlier, change)
+        moments = form.moments(plan) if moments is None else moments
+        self._anchor = plan.matrix, moments
+        return moments
+
     def _image(self, plan: Plan) -> tuple[Array, float, float]:
         """The point of the plan's best multiple, its objective without the entropic term, and the factor."""
         landscape, xp = self.landscape, namespace(plan._like)
-        moments = landscape.moments(plan)
+        moments = self._moments(plan)
         quadratic = landscape.pair(moments, plan)
         if (factor := landscape.best_factor(plan, quadratic)) != 1:
             plan, moments = rescaled(plan, factor), factor * moments

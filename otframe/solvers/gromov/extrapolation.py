@@ -6,7 +6,6 @@ import array_api_extra as xpx
 import numpy as np
 
 from otframe.backends import Array, from_host, namespace, to_host
-from otframe.backends.arrays import full
 
 _MEMORY = 5
 
@@ -18,7 +17,8 @@ class Extrapolation:
     """
 
     def __init__(self, like: Array) -> None:
-        self._points, self._moves = (full((_MEMORY, like.shape[0]), 0.0, like) for _ in "ab")
+        shape, xp = (_MEMORY, like.shape[0]), namespace(like)
+        self._points, self._moves = (xp.zeros(shape, dtype=like.dtype, device=like.device) for _ in "ab")
         self._gram = np.zeros((_MEMORY, _MEMORY))
         self._slots: list[int] = []
         self._damping = 1.0
