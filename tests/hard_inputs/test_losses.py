@@ -85,7 +85,7 @@ def test_tape_does_not_grow():
         def loss(count=count):
             x = torch.tensor(points, requires_grad=True)
             geometry = PointCloud(x, y, memory_budget=0)
-            problem = otf.Balanced(x, y, geometry=geometry, epsilon=0.3)
+            problem = otf.Balanced(x, y, geometry=geometry, epsilon=0.01)
             solution = otf.solve(problem, tol=1e-300, max_iter=count, on_failure="ignore")
             return solution.iterations, solution.value + solution.map().square().sum()
 

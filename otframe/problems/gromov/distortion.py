@@ -62,10 +62,10 @@ class DenseDistortion(Distortion):
             parts = [joined(_sandwich(h, plan, k), p @ f, q @ g) for f, h, g, k in self._split]
         return parts[0] if len(parts) == 1 else (parts[0] + parts[1]) / 2
 
-    def updated(self, moments: Array, change: Array) -> Array:
-        """`moments` after the plan changes by a small matrix, whose products can then be taken in float32."""
+    def updated(self, moments: Array, change: Array) -> Array | None:
+        """`moments` after a small change of the plan, by products in float32; `None` for a loss with no products."""
         if self._split is None:
-            return moments + self.moments(DensePlan(change))
+            return None
         xp, (p, q) = namespace(change), DensePlan(change).marginals
         if self._narrow is None:
             self._narrow = [
