@@ -71,9 +71,9 @@ def _timed(function):
 
 
 def median_time(function, seconds):
-    """Of as many runs as fill that many seconds."""
+    """Of as many runs as fill that many seconds, and of at least three if they are short."""
     times, end = [], time.perf_counter() + seconds
-    while not times or time.perf_counter() < end:
+    while not times or time.perf_counter() < end or (len(times) < 3 and times[0] < 2):
         times.append(_timed(function)[0])
     return statistics.median(times)
 

@@ -1,7 +1,9 @@
 from __future__ import annotations
 
-from otframe.backends import Array
-from otframe.backends.arrays import take
+from otframe.backends import Array, namespace
+from otframe.backends.arrays import all_finite, quietly, take
+from otframe.errors import DEFAULT_MAX_BYTES
+from otframe.geometry import CostMatrix, Geometry
 from otframe.plans.base import Plan
 
 
@@ -25,6 +27,21 @@ class DensePlan(Plan):
 
     def _product(self, vectors: Array) -> Array:
         return self.matrix @ vectors
+
+    def dense(self, *, max_bytes: float = DEFAULT_MAX_BYTES) -> Array:
+        return super().dense(max_bytes=max_bytes) + 0  # a copy
+
+    def _dense(self) -> Array:
+        return self.matrix
+
+    @quietly
+    def _cost(self, geometry: Geometry) -> Array:
+        if isinstance(geometry, CostMatrix) and geometry.matrix.dtype == self.matrix.dtype:
+            xp = namespace(self.matrix)
+            value = xp.reshape(self.matrix, (-1,)) @ xp.reshape(geometry.matrix, (-1,))
+            if all_finite(value):
+                return value
+        return super()._cost(geometry)
 
     def _rows(self, rows: Array) -> Array:
         return take(self.matrix, rows)

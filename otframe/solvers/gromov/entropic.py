@@ -30,6 +30,7 @@ from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 
 _EXACT_STEPS = 400
+_MANY_PAIRS = 250_000
 _RESTARTS_FOR_ONE = 8  # an entropic descent costs about this many exact ones
 
 
@@ -54,6 +55,8 @@ class _GibbsDescent(Descent):
         self._extrapolation = Extrapolation(self._guess)
         self._held: Plan | None = None
         self._noise, self._change = 0.0, 1.0
+        # Large matrix products dwarf the sweeps, so tighter inner solves pay by saving outer steps.
+        self._care = 0.01 if self._dense and math.prod(moments.shape) >= _MANY_PAIRS else 1.0
 
     def _moments(self, plan: Plan) -> Array:
         """From the last plan's, where float32 rounding of the difference moves the next plan by less than tol."""
@@ -89,7 +92,7 @@ class _GibbsDescent(Descent):
         moments = namespace(guess).reshape(guess[:-2], landscape.product_moments.shape)
         log_mass, shift = to_host(guess[-2:]) / self._unit
         mass = landscape.margins.mass or float(np.exp(np.clip(log_mass, -60, 60)))
-        accuracy = max(min(self._change / 100, 1e-3), self._tol / 2)
+        accuracy = max(min(self._change / 100, 1e-3) * self._care, self._tol / 2)
         shift = float(shift) * landscape.scale if landscape.margins.soft else 0.0
         plan, potentials = self.linearised.solve(moments, mass, shift, accuracy)
         held = DensePlan(plan._dense()) if self._dense else plan
