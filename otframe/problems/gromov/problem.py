@@ -37,9 +37,9 @@ class LocalSolution(Solution):
         """Whether the solver reached a stationary point. Only a closed `certificate()` proves it global."""
         return self.converged
 
-    def __repr__(self) -> str:
-        note = "\n  optimum  local; certificate() bounds the global one"
-        return super().__repr__() + note * self.local_optimum
+    def _summary(self) -> dict[str, str]:
+        note = "local; certificate() bounds the global one"
+        return super()._summary() | {"optimum": note * self.local_optimum}
 
 
 class GromovWasserstein(Problem):
