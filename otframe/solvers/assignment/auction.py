@@ -29,6 +29,7 @@ class Auction(Solver[Balanced]):
     """
 
     name = "auction"
+    host_work = "the first step size and the check of forbidden pairs"
     problem_type = Balanced
     automatic = False
     takes_numpy_views = True

@@ -34,6 +34,7 @@ class FreeSupport(Solver[FreeBarycenter]):
     """
 
     name = "free_support"
+    host_work = "the choice of the first atoms"
     problem_type = FreeBarycenter
     warm_starts = True
     takes_numpy_views = True
