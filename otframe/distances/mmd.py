@@ -124,7 +124,7 @@ def _wide(array: Array) -> Array:
 
 def _field(geometry: PointCloud, weights: Array, profile: _Profile | None) -> Array:
     """K @ weights, in float64."""
-    if profile is not None and not tracked_arrays(weights) and geometry.fused() is not None:
+    if profile is not None and not tracked_arrays(weights) and geometry._fused() is not None:
         return from_host(_compiled(geometry, weights, profile, slopes=False)[:, 0], _wide(weights))
 
     def strip(rows: slice, costs: Array) -> Array:
@@ -136,7 +136,7 @@ def _field(geometry: PointCloud, weights: Array, profile: _Profile | None) -> Ar
 def _compiled(geometry: PointCloud, weights: Array, profile: _Profile, *, slopes: bool) -> Array:
     from otframe.kernels.radial import radial_rows
 
-    costs = geometry.fused()
+    costs = geometry._fused()
     assert costs is not None
     out = np.zeros(tuple(geometry.x.shape) if slopes else (costs.rows, 1))
     shape = compiled.operand(np.array(profile), costs)
@@ -147,7 +147,7 @@ def _compiled(geometry: PointCloud, weights: Array, profile: _Profile, *, slopes
 def _surrogate(profile: _Profile | None, across: PointCloud, a: Array, b: Array) -> Array:
     """Something with the gradient of the squared discrepancy: twice that of the witness K(a − b)."""
     fixed = detach(across)
-    if profile is None or fixed.fused() is None:
+    if profile is None or fixed._fused() is None:
         return sum(dot(_wide(u), _field(geometry, v, profile)) for geometry, u, v in _blocks(across, a, b))
     result = 0.0
     for points, weights, other, toward in (

@@ -55,7 +55,7 @@ class MMD(Energy):
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
         y, weights = self._difference(measure)
         geometry = cloud(x, y, self._cost)
-        if self._profile is not None and geometry.fused() is not None:
+        if self._profile is not None and geometry._fused() is not None:
             return -from_host(_compiled(geometry, weights, self._profile, slopes=True), x)
         return -slopes(lambda points: self._witness(points, y, weights), x)
 

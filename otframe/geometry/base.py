@@ -34,7 +34,7 @@ class Geometry(Node, ABC):
     #: The bytes that one n×m array may take.
     memory_budget: float = DEFAULT_MEMORY_BUDGET
     #: Whether a `subset` is as fast for each entry as the whole, so that empty atoms are worth dropping.
-    cheap_subsets: bool = False
+    _cheap_subsets: bool = False
 
     @property
     @abstractmethod
@@ -95,7 +95,7 @@ class Geometry(Node, ABC):
 
         return self._rowwise(portable, fast, f, g, vectors)
 
-    def kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
+    def _kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
         """Σᵢⱼ Cᵢⱼ exp((fᵢ + gⱼ − Cᵢⱼ) / ε). With `fixed_kernel`, only the first factor has a gradient."""
         xp, detach = namespace(f), adapter_of(f).detach
 
@@ -125,14 +125,14 @@ class Geometry(Node, ABC):
     def best(self, g: Array, k: int) -> tuple[Array, Array]:
         """The `k` smallest Cᵢⱼ − gⱼ of each row, ascending, and their columns: two `(n, k)` arrays."""
         xp = namespace(g)
-        if on_cpu(g) and (costs := self.fused()) is not None:
+        if on_cpu(g) and (costs := self._fused()) is not None:
             return compiled.best(costs, g, k)
         found = [best_in_block(self.block(rows, ALL), g, k) for rows in self.strips()]
         return xp.concat([values for values, _ in found]), xp.concat([columns for _, columns in found])
 
-    def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
+    def _transforms_at(self, epsilon: float, accuracy: float) -> SoftTransforms:
         """Soft-mins over rows and columns for repeated use, with sums right to a relative `accuracy`."""
-        if on_cpu(self.like) and (costs := self.fused()) is not None:
+        if on_cpu(self.like) and (costs := self._fused()) is not None:
             dtype = AbsorbedTransforms.storage(costs, accuracy, self.memory_budget)
             if dtype is not None:
                 return AbsorbedTransforms(self, costs, epsilon, dtype)
@@ -142,15 +142,15 @@ class Geometry(Node, ABC):
         """The same costs, checked, in the form that is fastest for many passes."""
         return self
 
-    def widened(self) -> Geometry:
+    def _widened(self) -> Geometry:
         """The same costs in float64, where the device has it."""
         return self if item_size(self.like) == 8 else move(self, Place.of(self.like).widened())
 
-    def fused(self) -> Costs | None:
+    def _fused(self) -> Costs | None:
         """The costs as the compiled kernels take them, or `None` if they cannot."""
         return None
 
-    def listed(self) -> tuple[Array, Array, Array] | None:
+    def _listed(self) -> tuple[Array, Array, Array] | None:
         """The rows, columns and costs of the allowed pairs, if they are held as a list; else `None`."""
         return None
 
@@ -195,7 +195,7 @@ class Geometry(Node, ABC):
             return xp.concat([adapter.recompute(partial(strip, rows)) for rows in strips])
         if fast is None or not on_cpu(self.like):
             return xp.concat([strip(rows) for rows in self.strips()])
-        if (costs := self.fused()) is not None:
+        if (costs := self._fused()) is not None:
             return from_host(fast(ALL, costs), self.like)
         return xp.concat(
             [

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class CostMatrix(Geometry, Immutable):
     """An n×m matrix of costs; `inf` forbids a pair. It is not copied, so leave it unchanged while in use."""
 
-    cheap_subsets = True
+    _cheap_subsets = True
 
     def __init__(self, matrix: Any) -> None:
         matrix = as_floats(matrix, "cost")
@@ -56,7 +56,7 @@ class CostMatrix(Geometry, Immutable):
     def entries(self, rows: Array, columns: Array) -> Array:
         return self.matrix[rows, columns]
 
-    def fused(self) -> Costs | None:
+    def _fused(self) -> Costs | None:
         return compiled.matrix(self.matrix) if on_cpu(self.matrix) else None
 
     def _gradient_strips(self) -> list[slice]:

@@ -33,7 +33,7 @@ class Graph(Geometry, Immutable):
         memory_budget: The bytes that all the distances may take. Past it, they are found again in every pass.
     """
 
-    cheap_subsets = True
+    _cheap_subsets = True
 
     def __init__(self, adjacency: Any, p: float = 1, *, memory_budget: float = DEFAULT_MEMORY_BUDGET) -> None:
         self.p = as_number(p, "p", strict=True)

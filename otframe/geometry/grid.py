@@ -57,7 +57,7 @@ class Grid(PointCloud):
         return is_builtin(self.cost) or all(map(all_finite, self._axis_costs()))
 
     @property
-    def cheap_subsets(self) -> bool:  # type: ignore[override]
+    def _cheap_subsets(self) -> bool:  # type: ignore[override]
         return not self._by_axes
 
     @property
@@ -92,9 +92,9 @@ class Grid(PointCloud):
         sums = exp(f + self._kernel(epsilon).log_apply(g + log(parts)))
         return Place.of(self.x).receive((sums[:count, :] - sums[count:, :]).T)
 
-    def kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
+    def _kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
         if not self._by_axes:
-            return super().kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
+            return super()._kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
         f, g, costs = self._wide(f) / epsilon, self._wide(g) / epsilon, self._axis_costs()
         logs = [-(detach(part) if fixed_kernel else part) / epsilon for part in costs]
         shares = []
@@ -120,9 +120,9 @@ class Grid(PointCloud):
             result = result + xp.reshape(costs @ xp.sum(cells, axis=others), (*shape, count))
         return Place.of(self.x).receive(xp.reshape(result, (-1, count)))
 
-    def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
+    def _transforms_at(self, epsilon: float, accuracy: float) -> SoftTransforms:
         if not self._by_axes:
-            return super().transforms(epsilon, accuracy)
+            return super()._transforms_at(epsilon, accuracy)
         return PreparedTransforms(self, epsilon, self._softmin(epsilon), self.T._softmin(epsilon))
 
     def prepared(self) -> Geometry:

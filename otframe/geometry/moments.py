@@ -25,7 +25,7 @@ def cost_spread(geometry: Geometry, epsilon: float) -> float:
 
 
 def _reduced_sample(geometry: Geometry) -> HostArray:
-    if (listed := geometry.listed()) is not None:  # a sample of a sparse matrix would be empty
+    if (listed := geometry._listed()) is not None:  # a sample of a sparse matrix would be empty
         costs = to_host(listed[2]).astype(np.float64)
         return costs - costs.min(initial=math.inf)
     if max(geometry.shape) > _SAMPLE:
@@ -42,7 +42,7 @@ def cost_deviation(geometry: Geometry, a: Array, b: Array) -> float:
     place = Place.of(a).widened()
     with constant_work(place):
         xp, rounding = namespace(a), 4 * precision(a)
-        a, b, geometry = place.receive(a), place.receive(b), geometry.widened()
+        a, b, geometry = place.receive(a), place.receive(b), geometry._widened()
         a, b = a / xp.sum(a), b / xp.sum(b)
         form = geometry._axis_sum() if isinstance(geometry, PointCloud) else None
         if form is not None and form.terms == "squares" and form.power == 1:
@@ -67,7 +67,7 @@ def _squared_distance_moments(x: Array, y: Array, a: Array, b: Array) -> tuple[f
 
 
 def _weighted_costs(geometry: Geometry, a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
-    if (listed := geometry.listed()) is not None:
+    if (listed := geometry._listed()) is not None:
         rows, columns, costs = listed
         return iter([(costs, take(a, rows) * take(b, columns))])
     return ((geometry.block(rows, ALL), a[rows, None] * b) for rows in geometry.strips())

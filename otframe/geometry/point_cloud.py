@@ -45,7 +45,7 @@ class PointCloud(Geometry, Immutable):
     x: Array
     y: Array
     cost: Cost
-    cheap_subsets = True
+    _cheap_subsets = True
 
     def __init__(
         self, x: Any, y: Any, cost: Any = None, *, memory_budget: float = DEFAULT_MEMORY_BUDGET
@@ -122,10 +122,10 @@ class PointCloud(Geometry, Immutable):
         return super().kernel_product(f, g, epsilon, vectors)
 
     @quietly
-    def kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
+    def _kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
         if self._skips_blocks(f, g):
             return from_host(self._block_sums().kernel_cost(to_host(f), to_host(g), epsilon), self.x)
-        return super().kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
+        return super()._kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
 
     def cost_product(self, vectors: Array) -> Array:
         form, wide = self._axis_sum(), Place.of(self.x).widened()
@@ -141,8 +141,8 @@ class PointCloud(Geometry, Immutable):
         )
         return Place.of(self.x).receive(products)
 
-    def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
-        general = super().transforms(epsilon, accuracy)
+    def _transforms_at(self, epsilon: float, accuracy: float) -> SoftTransforms:
+        general = super()._transforms_at(epsilon, accuracy)
         if type(general) is not SoftTransforms or not self._skips_blocks():
             return general
 
@@ -169,7 +169,7 @@ class PointCloud(Geometry, Immutable):
             blocks += [block] if self.stored else []
         return stored_costs(namespace(self.x).concat(blocks)) if self.stored else self
 
-    def fused(self) -> Costs | None:
+    def _fused(self) -> Costs | None:
         form = self._axis_sum()
         return compiled.points(form) if form is not None and on_cpu(form.x, form.y) else None
 

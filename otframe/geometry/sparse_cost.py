@@ -33,7 +33,7 @@ class SparseCost(Geometry, Immutable):
             entries are summed.
     """
 
-    cheap_subsets = True
+    _cheap_subsets = True
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
@@ -60,7 +60,7 @@ class SparseCost(Geometry, Immutable):
     def forbids(self) -> bool:
         return len(self._pattern) < math.prod(self.shape)
 
-    def listed(self) -> tuple[Array, Array, Array]:
+    def _listed(self) -> tuple[Array, Array, Array]:
         pattern = self._pattern
         return self._send(pattern.rows), self._send(pattern.columns), self._at(pattern.slots)
 
@@ -83,18 +83,18 @@ class SparseCost(Geometry, Immutable):
 
     @quietly
     def kernel_product(self, f: Array, g: Array, epsilon: float, vectors: Array) -> Array:
-        rows, columns, costs = self.listed()
+        rows, columns, costs = self._listed()
         kernel = exp((take(g, columns) - costs + take(f, rows)) / epsilon)
         return self._product(rows, columns, lambda chosen: kernel * chosen, vectors)
 
     @quietly
-    def kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
-        rows, columns, costs = self.listed()
+    def _kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
+        rows, columns, costs = self._listed()
         exponents = take(g, columns) - (detach(costs) if fixed_kernel else costs) + take(f, rows)
         return namespace(costs).sum(masked_product(exp(exponents / epsilon), costs))
 
     def cost_product(self, vectors: Array) -> Array:
-        xp, (rows, columns, costs) = namespace(vectors), self.listed()
+        xp, (rows, columns, costs) = namespace(vectors), self._listed()
         used = xp.astype(vectors != 0, vectors.dtype)
         met = self._product(rows, columns, lambda chosen: chosen, used) < xp.sum(used, axis=0)
         return xp.where(met, math.inf, self._product(rows, columns, lambda chosen: costs * chosen, vectors))
@@ -113,7 +113,7 @@ class SparseCost(Geometry, Immutable):
             columns.append(xp.concat([chosen, xp.zeros_like(padding, dtype=chosen.dtype)], axis=1))
         return take(xp.concat(values), order), take(xp.concat(columns), order)
 
-    def transforms(self, epsilon: float, accuracy: float) -> SoftTransforms:
+    def _transforms_at(self, epsilon: float, accuracy: float) -> SoftTransforms:
         return PreparedTransforms(self, epsilon, self._softmin(epsilon), self.T._softmin(epsilon))
 
     def _softmin(self, epsilon: float, *operands: Array) -> Callable[[Array], Array]:

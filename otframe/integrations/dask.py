@@ -97,10 +97,10 @@ class ShardedCloud(Geometry, Immutable):
             return self._local.kernel_product(f, g, epsilon, vectors)
         return self._joined(self._spread("kernel_product", _Rows(f), _Columns(g), epsilon, _Columns(vectors)))
 
-    def kernel_cost(self, f: Array, g: Array, epsilon: float, **options: Any) -> Array:
+    def _kernel_cost(self, f: Array, g: Array, epsilon: float, **options: Any) -> Array:
         if self._stays_local(f, g):
-            return self._local.kernel_cost(f, g, epsilon, **options)
-        return from_host(sum(self._spread("kernel_cost", _Rows(f), _Columns(g), epsilon)), self.like)
+            return self._local._kernel_cost(f, g, epsilon, **options)
+        return from_host(sum(self._spread("_kernel_cost", _Rows(f), _Columns(g), epsilon)), self.like)
 
     def cost_product(self, vectors: Array) -> Array:
         if self._stays_local(vectors):

@@ -82,13 +82,13 @@ class Density(Immutable):
         """The same shape with total mass 1."""
         return self._replace(values=self.values / self.mass)
 
-    def sample(self, count: int, seed: Any = 0) -> Array:
-        """`(count, d)` independent draws; `seed` may be a NumPy generator."""
-        random, count = np.random.default_rng(seed), as_count(count, "count")
+    def sample(self, k: int, seed: Any = 0) -> Array:
+        """`(k, d)` independent draws; `seed` may be a NumPy generator."""
+        random, count = np.random.default_rng(seed), as_count(k, "k")
         levels = np.cumsum(to_host(self.values) * self._volumes)
         drawn = np.searchsorted(levels / levels[-1], random.random(count), side="right")
         cells = zip(self._edges, np.unravel_index(drawn, tuple(self.values.shape)), strict=True)
-        points = [edges[k] + random.random(count) * (edges[k + 1] - edges[k]) for edges, k in cells]
+        points = [edges[i] + random.random(count) * (edges[i + 1] - edges[i]) for edges, i in cells]
         return from_host(np.stack(points, axis=1), self.values)
 
     def __repr__(self) -> str:
@@ -118,9 +118,9 @@ class Sampler(Immutable):
     def mass(self) -> Array:
         return namespace(self._example).ones_like(self._example[0, 0])
 
-    def sample(self, count: int, seed: Any = 0) -> Array:
-        """`(count, d)` independent draws; `seed` may be a NumPy generator."""
-        points = self._drawn(as_count(count, "count"), seed)
+    def sample(self, k: int, seed: Any = 0) -> Array:
+        """`(k, d)` independent draws; `seed` may be a NumPy generator."""
+        points = self._drawn(as_count(k, "k"), seed)
         if points.shape[1] != self.dimension:
             raise InputError(
                 f"draw gave points in {self.dimension}-D at first, and now in {points.shape[1]}-D."

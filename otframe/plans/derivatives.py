@@ -62,7 +62,7 @@ def fixed_plan_cost(plan: GibbsPlan, geometry: Geometry) -> Array:
         return 0.0
     fixed, form = detach(plan._replace(geometry=geometry)), _quadratic(geometry, 0)
     if form is None:
-        return geometry.kernel_cost(*fixed._exponents(), plan.epsilon, fixed_kernel=True)
+        return geometry._kernel_cost(*fixed._exponents(), plan.epsilon, fixed_kernel=True)
     xp, result = namespace(form.x), 0.0
     for side, own in ((fixed, form), (fixed.T, _swapped(form))):
         if tracked_arrays(own.x):
@@ -79,7 +79,7 @@ def cost_surrogate(plan: GibbsPlan) -> Array:
         left, right = _factors(form)
         return xp.sum(left * plan._product(right))
     if not tracked_arrays(plan.a, plan.b) or bool(xp.all(plan.a > 0) & xp.all(plan.b > 0)):
-        return geometry.kernel_cost(*plan._exponents(), plan.epsilon)
+        return geometry._kernel_cost(*plan._exponents(), plan.epsilon)
 
     def strip(rows: slice) -> Array:
         costs = geometry.block(rows, slice(None))

@@ -44,7 +44,7 @@ class GibbsPlan(Plan):
         return self._block(take(self.a, rows), take(self.f, rows), costs)
 
     def _dense(self) -> Array:
-        if not on_cpu(self.a, self.b, self.f, self.g) or (costs := self.geometry.fused()) is None:
+        if not on_cpu(self.a, self.b, self.f, self.g) or (costs := self.geometry._fused()) is None:
             return super()._dense()
         return from_host(compiled.dense_kernel(costs, *self._exponents(), self.epsilon), self.f)
 
@@ -63,11 +63,11 @@ class GibbsPlan(Plan):
         return xp.where(a > 0, 1.0, a)[:, None] * kernel * xp.where(b > 0, 1.0, b)
 
     def _most_entries(self, threshold: float) -> float:
-        listed = self.geometry.listed()
+        listed = self.geometry._listed()
         return super()._most_entries(threshold) if listed is None else int(listed[0].shape[0])
 
     def _entries(self, threshold: float = 0.0) -> tuple[Array, Array, Array]:
-        if (listed := self.geometry.listed()) is None:
+        if (listed := self.geometry._listed()) is None:
             return super()._entries(threshold)
         (rows, columns, costs), (f, g) = listed, self._exponents()
         masses = quietly(exp)((take(g, columns) - costs + take(f, rows)) / self.epsilon)
@@ -81,7 +81,7 @@ class GibbsPlan(Plan):
         if geometry is not self.geometry:
             return super()._cost(geometry)
         with constant_work(Place.of(self.f)):
-            value = geometry.kernel_cost(*self._exponents(), self.epsilon)
+            value = geometry._kernel_cost(*self._exponents(), self.epsilon)
         return deferred([value], lambda plan: [cost_surrogate(plan)], self)[0]
 
     def _information(self, a: Array, b: Array) -> Array:

@@ -101,7 +101,7 @@ def _solve_hessian(
 ) -> tuple[Array, Array, Array]:
     """Eliminate f, whose block is diagonal, and solve for g and the mass's multiplier, scaled to unit diagonal."""
     xp, (n, m), geometry = namespace(plan.f), plan.shape, plan.geometry
-    stored = geometry.cheap_subsets and 16 * n * m <= geometry.memory_budget
+    stored = geometry._cheap_subsets and 16 * n * m <= geometry.memory_budget
     forward: Plan = DensePlan(plan._dense()) if stored else plan
     backward = forward.T
     rows, columns = (marginal[:, None] for marginal in forward.marginals)

@@ -84,7 +84,7 @@ class RegularisedBalanced(PairwiseProblem):
 
     def _dual_value(self, dual: Dual, f: Array, g: Array) -> Array:
         a, b = self.marginals
-        gains = self._gains(dual, self.geometry.widened(), f, g, b)
+        gains = self._gains(dual, self.geometry._widened(), f, g, b)
         return namespace(f).sum(masked_product(a, gains)) + dot(b, g)
 
     def evaluate(self, result: Result) -> Solution:
@@ -139,7 +139,7 @@ class RegularisedBalanced(PairwiseProblem):
         surrogate = self._objective(plan._strips()) if tuned else plan._cost(self.geometry)
         if tracked_arrays(weights):
             with constant_work(place):
-                (a, b), geometry = self.marginals, self.geometry.widened()
+                (a, b), geometry = self.marginals, self.geometry._widened()
                 dual, (f, g) = self.regularizer._dual(a), move(solution.potentials, place.widened())
                 slopes = in_gauge(
                     self._gains(dual, geometry, f, g, b), self._gains(dual, geometry.T, g, f, a), a, b

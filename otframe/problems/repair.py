@@ -33,7 +33,7 @@ def rerouted(geometry: Geometry, a: Array, b: Array, plan: Plan, tolerance: floa
 
 
 def _allowed_pairs(geometry: Geometry) -> tuple[HostArray, HostArray, HostArray] | None:
-    if (listed := geometry.listed()) is not None:
+    if (listed := geometry._listed()) is not None:
         rows, columns, costs = (np.array(to_host(part)) for part in listed)  # SciPy needs writable indices
         return (rows, columns, costs) if len(rows) else None
     found, count = [], 0

@@ -45,7 +45,7 @@ def estimated(f: SourcePotential, source: Any, count: int, random: np.random.Gen
         geometry = f.geometry(source.sample(min(chunk, count - start), random))
         values, received = shares_of(f, geometry)
         cost = (
-            geometry.kernel_cost(values, f.exponents, f.epsilon)
+            geometry._kernel_cost(values, f.exponents, f.epsilon)
             if f.epsilon
             else xp.sum(values) + received @ f.g
         )

@@ -41,8 +41,8 @@ def test_large_clouds_give_what_the_pass_over_all_pairs_does(dtype, tolerance):
     f = cloud.softmin(g, 0.05)
     assert f.dtype == dtype
     assert f == pytest.approx(Geometry.softmin(cloud, g, 0.05), abs=tolerance)
-    assert cloud.kernel_cost(f, g, 0.05) == pytest.approx(
-        Geometry.kernel_cost(cloud, f, g, 0.05), rel=tolerance
+    assert cloud._kernel_cost(f, g, 0.05) == pytest.approx(
+        Geometry._kernel_cost(cloud, f, g, 0.05), rel=tolerance
     )
     # A vector that picks out one far corner gets the small entries there, not zero.
     corner = (y[:, :1] > 2).astype(dtype)

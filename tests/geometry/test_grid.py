@@ -35,10 +35,10 @@ def check_operations(on, shapes, epsilon, p, seed):
     f = -epsilon * logsumexp((g - costs) / epsilon, axis=1)
     kernel, vectors = np.exp((f[:, None] + g - costs) / epsilon), random.normal(size=(len(g), 2))
     assert host(grid.softmin(on(g), epsilon)) == pytest.approx(f, abs=1e-12)
-    assert host(grid.T.transforms(epsilon, 0).columns(on(g))) == pytest.approx(f, abs=1e-12)
+    assert host(grid.T._transforms_at(epsilon, 0).columns(on(g))) == pytest.approx(f, abs=1e-12)
     found = grid.kernel_product(on(f), on(g), epsilon, on(vectors))
     assert host(found) == pytest.approx(kernel @ vectors, abs=1e-8)
-    assert float(grid.kernel_cost(on(f), on(g), epsilon)) == pytest.approx((kernel * costs).sum())
+    assert float(grid._kernel_cost(on(f), on(g), epsilon)) == pytest.approx((kernel * costs).sum())
     assert host(grid.cost_product(on(vectors))) == pytest.approx(costs @ vectors)
 
 

@@ -55,7 +55,7 @@ def check_operations(geometry, matrix, on, dtype="float64"):
     close(geometry.block(slice(1, n), slice(0, 3)), matrix[1:, :3])
     close(geometry.softmin(*sent[1:]), f)
     close(geometry.kernel_product(*sent, on(vectors, dtype)), kernel @ vectors)
-    close(geometry.kernel_cost(*sent), (kernel * np.where(kernel > 0, matrix, 0)).sum())
+    close(geometry._kernel_cost(*sent), (kernel * np.where(kernel > 0, matrix, 0)).sum())
     close(geometry.cost_product(on(vectors, dtype)), matrix @ vectors)
     close(geometry.best(sent[1], 3)[0], np.sort(matrix - g, axis=1)[:, :3])
     i, j = random.integers(n, size=9), random.integers(m, size=9)
@@ -106,7 +106,7 @@ def test_a_geometry_needs_only_blocks(on, epsilon):
 def test_absorbed_kernel_follows_potentials_that_jump(accuracy):
     x, _, y, _ = random_clouds(30, 40)
     geometry, random = PointCloud(x, y), np.random.default_rng(0)
-    transforms = geometry.transforms(0.01, accuracy)
+    transforms = geometry._transforms_at(0.01, accuracy)
     for size in (0, 0.01, 1, 50, 0.1):
         f, g = size * random.normal(size=30), size * random.normal(size=40)
         g[3] = -np.inf

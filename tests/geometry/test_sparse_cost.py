@@ -32,9 +32,9 @@ def check_operations(on, n, m, seed):
     rows, columns = on(rows, "int64"), on(columns, "int64")
     for operation in (
         lambda costs: costs.softmin(g, 0.1),
-        lambda costs: costs.transforms(0.1, 0).columns(f),
+        lambda costs: costs._transforms_at(0.1, 0).columns(f),
         lambda costs: costs.kernel_product(f, g, 1.0, vectors),
-        lambda costs: costs.kernel_cost(f, g, 1.0),
+        lambda costs: costs._kernel_cost(f, g, 1.0),
         lambda costs: costs.cost_product(vectors),
         lambda costs: costs.best(g, min(3, n))[0],
         lambda costs: costs.entries(rows, columns),

@@ -100,7 +100,7 @@ class FixedBarycenter(Barycenter):
         return self._solution(measure, terms, result.plan, result.potentials, float(np.max(errors)), own)
 
     def _self_error(self, own: GibbsPlan, a: Array) -> float:
-        epsilon, wide, geometry = self.epsilon, Place.of(a).widened(), own.geometry.widened()
+        epsilon, wide, geometry = self.epsilon, Place.of(a).widened(), own.geometry._widened()
 
         def smooth(logs: Array) -> Array:
             return geometry.softmin(epsilon * logs, epsilon) / -epsilon

@@ -53,7 +53,7 @@ class DebiasedScheme(BarycenterScheme):
         """log K exp(logs)."""
         if self._own is None or self._own.epsilon != epsilon:
             self._own, self._sweeps, self._steps = None, 0, 0
-            self._own = self._own_geometry.transforms(epsilon, 0.0)
+            self._own = self._own_geometry._transforms_at(epsilon, 0.0)
         return self._own.rows(epsilon * logs) * (-1 / epsilon)
 
     def _potentials(self, z: Array, epsilon: float) -> Array:

@@ -76,7 +76,7 @@ class BarycenterScheme(Scheme):
     def _at(self, epsilon: float) -> list[SoftTransforms]:
         if not self._transforms or self._transforms[0].epsilon != epsilon:
             self._transforms = []  # frees the old kernels before the new ones are built
-            self._transforms = [own.transforms(epsilon, self._accuracy) for own in self._geometries]
+            self._transforms = [own._transforms_at(epsilon, self._accuracy) for own in self._geometries]
         return self._transforms
 
     def softmins(self, folded: Sequence[Array], epsilon: float) -> Array:
@@ -143,7 +143,7 @@ class BarycenterScheme(Scheme):
 
     def sharpen(self) -> None:
         self._geometries, self._accuracy, self._transforms = (
-            [own.widened() for own in self._geometries],
+            [own._widened() for own in self._geometries],
             0.0,
             [],
         )

@@ -72,7 +72,7 @@ def entropic_plan(
 ) -> GibbsPlan:
     """Scale until `run` ends, from the columns' potential `g` if there is one."""
     rows, columns = Support(a), Support(b)
-    if geometry.cheap_subsets and not (rows.is_whole and columns.is_whole):
+    if geometry._cheap_subsets and not (rows.is_whole and columns.is_whole):
         start = None if g is None else columns.restrict(g)
         inner = entropic_plan(
             restricted(geometry, rows, columns), rows.restrict(a), columns.restrict(b), epsilon, run, start

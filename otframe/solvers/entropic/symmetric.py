@@ -82,7 +82,7 @@ def _looks_symmetric(geometry: Geometry) -> bool:
 
 def _potential(geometry: Geometry, a: Array, epsilon: float, start: Array, run: Run) -> Array:
     xp, wide, mass = namespace(a), Place.of(a).widened(), total(a)
-    weights, transforms = wide.receive(a), geometry.transforms(epsilon, run.tol / 10)
+    weights, transforms = wide.receive(a), geometry._transforms_at(epsilon, run.tol / 10)
     logs = log(weights)
 
     def transform(f: Array) -> Array:

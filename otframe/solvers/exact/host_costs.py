@@ -79,7 +79,7 @@ class GeometryCosts(HostCosts):
         return _receive(self._geometry.entries(self._send(rows), self._send(columns)))
 
     def best(self, g: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
-        if (costs := self._geometry.fused()) is not None:
+        if (costs := self._geometry._fused()) is not None:
             return best_entries(costs, g, k, limits)
         values, columns = self._geometry.best(self._send(g), k)
         return _receive(values), np.asarray(to_host(columns), np.int64)
@@ -164,12 +164,12 @@ def host_costs(geometry: Geometry) -> HostCosts:
 
     # A float32 matrix is exact as it stands; only costs that are computed gain from float64.
     if not isinstance(geometry, CostMatrix) and precision(geometry.like) > 1e-10:
-        geometry = geometry.widened()
+        geometry = geometry._widened()
     geometry = geometry.prepared()
-    if (costs := geometry.fused()) is None:
+    if (costs := geometry._fused()) is None:
         if math.prod(geometry.shape) <= FEW_PAIRS:
             return MatrixCosts(_receive(geometry.block(ALL, ALL)))
-        return GeometryCosts(geometry.widened())
+        return GeometryCosts(geometry._widened())
     if costs.form in (MATRIX, TRANSPOSED_MATRIX):
         return MatrixCosts(costs.left if costs.form == MATRIX else costs.left.T)
     return PointCosts(costs) if len(costs.right) <= _MOST_CLUSTERED_AXES else GeometryCosts(geometry)

@@ -79,7 +79,7 @@ class _TensorScheme(Scheme):
     def _at(self, epsilon: float) -> SoftTransforms:
         if self._transforms is None or self._transforms.epsilon != epsilon:
             self._transforms = None  # frees the old kernel before the new one is built
-            self._transforms = self.unfolded.transforms(epsilon, 0.0)
+            self._transforms = self.unfolded._transforms_at(epsilon, 0.0)
         return self._transforms
 
     def _folded(self, potentials: Sequence[Array], epsilon: float) -> list[Array]:

@@ -37,7 +37,7 @@ class PartialSimplex(Solver[Partial]):
         return 5e-4 + 4e-7 * (n + m) ** 1.5 + 5e-9 * n * m
 
     def solve(self, problem: Partial, run: Run) -> Result:
-        geometry, (first, second) = problem.geometry.widened().prepared(), problem._sides()
+        geometry, (first, second) = problem.geometry._widened().prepared(), problem._sides()
         xp, (n, m), like = namespace(first.weights), geometry.shape, first.weights
         a, b = _with_spare(first, second), _with_spare(second, first)
         start = None

@@ -56,7 +56,7 @@ class UnbalancedSimplex(Solver[Unbalanced]):
         return 2e-2 + 2e-6 * (n + m) ** 1.5 + 5e-8 * n * m
 
     def solve(self, problem: Unbalanced, run: Run) -> Result:
-        geometry, sides = problem.geometry.widened().prepared(), problem._sides()
+        geometry, sides = problem.geometry._widened().prepared(), problem._sides()
         first, second = within_reach(geometry, *sides, 0.0)
         _require_bounded(geometry, first, second)
         weight = min(first.dual.weight, second.dual.weight)

@@ -42,7 +42,7 @@ class RegularisedSinkhorn(Solver[RegularisedBalanced]):
         dual = problem.regularizer._dual(a)
         if dual.ceiling == math.inf:
             require_fits(f"A dense {n}×{m} plan", 2 * n * m * item_size(a), _WAY_OUT)
-        geometry = problem.geometry.widened().prepared()
+        geometry = problem.geometry._widened().prepared()
         if geometry.forbids:
             _require_feasible(problem, geometry, run)
         start = warm_potentials(run, geometry.shape)

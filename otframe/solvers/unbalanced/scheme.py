@@ -39,7 +39,7 @@ class RelaxedScheme(Scheme):
     def _at(self, epsilon: float) -> SoftTransforms:
         if self._transforms is None or self._transforms.epsilon != epsilon:
             self._transforms = None  # frees the old kernel before the new one is built
-            self._transforms = self._geometry.transforms(epsilon, self._accuracy)
+            self._transforms = self._geometry._transforms_at(epsilon, self._accuracy)
         return self._transforms
 
     def _rows(self, z: Array, epsilon: float) -> tuple[Array, Array, Array, Array]:
@@ -74,7 +74,7 @@ class RelaxedScheme(Scheme):
         return precision(self._returned.like) * size + 2 * precision(z) * offset
 
     def sharpen(self) -> None:
-        self._geometry, self._accuracy, self._transforms = self._geometry.widened(), 0.0, None
+        self._geometry, self._accuracy, self._transforms = self._geometry._widened(), 0.0, None
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
         xp = namespace(z)

@@ -71,7 +71,7 @@ def _scaled(
         return _iterated(geometry, first, second, epsilon, run, g)
     if not total(first.weights):  # every pair is forbidden
         f, g = xp.zeros_like(first.weights), xp.zeros_like(second.weights)
-    elif geometry.cheap_subsets:
+    elif geometry._cheap_subsets:
         present = first.on(rows.restrict(first.weights)), second.on(columns.restrict(second.weights))
         start = None if g is None else columns.restrict(wide.receive(g))
         _, (f, g) = _iterated(restricted(geometry, rows, columns), *present, epsilon, run, start)

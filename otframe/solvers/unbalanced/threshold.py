@@ -39,7 +39,7 @@ class ThresholdSearch(Solver[Bottleneck]):
         return 1e-3 + 2e-6 * (n + m) ** 1.5 + 2e-7 * n * m
 
     def solve(self, problem: Bottleneck, run: Run) -> Result:
-        geometry, (a, b) = problem.geometry.widened().prepared(), problem.marginals
+        geometry, (a, b) = problem.geometry._widened().prepared(), problem.marginals
         search = _Search(geometry, a, b, problem._tie(precision(problem.like)), run)
         run.iterate(search.step)
         rows, columns, masses = (from_host(part, a) for part in search.flows or search.transport.plan())
