@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABCMeta, abstractmethod
 from typing import Any
 
-from otframe.backends import Array, Immutable, Place, adapter_of, cached, move
-from otframe.backends.gradients import constant_work, tracked_arrays, without_gradient
+from otframe.backends import Array, Immutable, Place, cached, move
+from otframe.backends.gradients import constant_work, detach, tracked_arrays, without_gradient
 from otframe.backends.inputs import as_number
 from otframe.backends.node import first_array
 from otframe.errors import InputError
@@ -114,15 +115,26 @@ class Solution(Immutable):
         return self.problem._transport_cost(self)
 
     def certificate(self) -> Certificate:
-        """Lower and upper bounds on the optimum. The problem computes them in float64, trusting no solver."""
-        place = Place.of(self.value).widened()
+        """Lower and upper bounds on the optimum. The problem computes them in float64, trusting no solver.
+
+        Bounds that contradict each other prove nothing, and give (−inf, inf).
+        """
+        bounds, value = self._bounds(), float(detach(self.value))
+        ends = [bounds.lower, bounds.upper]
+        size = max((abs(number) for number in (*ends, value) if math.isfinite(number)), default=0.0)
+        # Around zero, two bounds may cross by a rounding error that is large beside both.
+        if bounds.lower - bounds.upper > math.sqrt(self._rounding) * max(size, 1.0):
+            return Certificate(-math.inf, math.inf)
+        # Widening keeps the bounds true, and makes the gap cover a slight crossing and the error of `value`.
+        ends += [value] if self.converged else []
+        return Certificate(min(ends), max(ends))
+
+    def _bounds(self) -> Certificate:
+        """The problem's own bounds, which may cross or miss the value if something is wrong."""
+        place = Place.of(self.value)
         with constant_work(place):
-            wide = move(self, place)._replace(_precision=Place.of(self.value).dtype)
-            found = wide.problem.certify(wide)
-            if not self.converged:
-                return found
-            # Widening keeps the bounds true, and makes the gap bound the error of `value` as well.
-            return Certificate(min(found.lower, float(wide.value)), max(found.upper, float(wide.value)))
+            wide = move(self, place.widened())._replace(_precision=place.dtype)
+            return wide.problem.certify(wide)
 
     def map(self, points: Any = None) -> Array:
         """Where the source's atoms go, or where new `points` go."""
@@ -140,10 +152,9 @@ class Solution(Immutable):
 
     def _summary(self) -> dict[str, str]:
         """The lines of the repr; empty ones are left out."""
-        value = float(adapter_of(self.value).detach(self.value))
         return {
             "problem": repr(self.problem),
-            "value": f"{value:.8g}",
+            "value": f"{float(detach(self.value)):.8g}",
             "plan": "" if self.plan is None else repr(self.plan),
             "solver": self.solver and f"{self.solver}, {self.iterations} iterations",
             "status": f"{self.status}" + ("" if self.residual is None else f", residual {self.residual:.2g}"),

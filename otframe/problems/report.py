@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -54,7 +55,13 @@ class History(Sequence[float]):
 
 @dataclass(frozen=True)
 class Certificate:
-    """Bounds on the optimal value, which hold whether or not the solver converged."""
+    """Bounds on the optimal value, which hold whether or not the solver converged.
+
+    Attributes:
+        lower: At most the optimum.
+        upper: At least the optimum.
+        gap: The distance between them.
+    """
 
     lower: float
     upper: float
@@ -63,6 +70,6 @@ class Certificate:
     def __post_init__(self) -> None:
         # A bound that could not be evaluated says nothing.
         lower, upper = float(self.lower), float(self.upper)
-        object.__setattr__(self, "lower", lower if lower == lower else float("-inf"))
-        object.__setattr__(self, "upper", upper if upper == upper else float("inf"))
-        object.__setattr__(self, "gap", max(self.upper - self.lower, 0.0))
+        lower, upper = -math.inf if math.isnan(lower) else lower, math.inf if math.isnan(upper) else upper
+        gap = abs(upper - lower) if math.isfinite(lower) else math.inf
+        vars(self).update(lower=lower, upper=upper, gap=gap)
