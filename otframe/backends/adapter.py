@@ -47,12 +47,12 @@ class Adapter:
         for device in self.devices():
             if spec == device or str(spec) == self.device_name(device):
                 return device
-        raise self.no_such_device(spec)
+        raise self._no_such_device(spec)
 
     def device_name(self, device: Any) -> str:
         return str(device)
 
-    def no_such_device(self, spec: Any) -> BackendError:
+    def _no_such_device(self, spec: Any) -> BackendError:
         names = ", ".join(f'"{self.name}:{self.device_name(device)}"' for device in self.devices())
         return BackendError(f"{self.name} has no device {str(spec)!r} here. Pick one of: {names}.")
 

@@ -38,7 +38,7 @@ class TorchAdapter(Adapter):
         try:
             return _torch().empty(0, device=spec).device
         except (RuntimeError, AssertionError, ImportError, TypeError) as error:
-            raise self.no_such_device(spec) from error
+            raise self._no_such_device(spec) from error
 
     def has_float64(self, device: Any) -> bool:
         return bool(device.type != "mps")

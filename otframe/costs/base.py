@@ -96,13 +96,13 @@ class FunctionCost(Cost, Immutable):
     """A plain function as a cost."""
 
     def __init__(self, function: Callable[[Array, Array], Array]) -> None:
-        self.function = function
+        self._function = function
 
     def __call__(self, x: Array, y: Array) -> Array:
-        return self.function(x, y)
+        return self._function(x, y)
 
     def __repr__(self) -> str:
-        return str(getattr(self.function, "__name__", type(self.function).__name__))
+        return str(getattr(self._function, "__name__", type(self._function).__name__))
 
 
 def is_builtin(cost: Cost) -> bool:

@@ -96,7 +96,7 @@ def working_place(problems: Any, solver: Solver[Any], place: Place) -> Place:
 
 
 def new_run(solver: Solver[Any], like: Array, **options: Any) -> Run:
-    return Run(solver.name, like, _solve_inner, **options)
+    return Run(solver.name, like, solve_inner, **options)
 
 
 def check_options(tol: float | None, max_iter: int | None, on_failure: str) -> None:
@@ -108,9 +108,10 @@ def check_options(tol: float | None, max_iter: int | None, on_failure: str) -> N
         raise InputError(f'on_failure must be "raise", "warn" or "ignore", not {on_failure!r}.')
 
 
-def _solve_inner(
+def solve_inner(
     problem: Problem, solver: Any = None, *, init: Solution | None = None, **bounds: Any
 ) -> Solution:
+    """What `Run.solve` calls."""
     return _solve_there(problem, choose(problem, solver, warm=init is not None), init=init, **bounds)[0]
 
 
@@ -131,6 +132,9 @@ def _solve_there(
             f"{type(solver).__name__}.solve must return an otframe.Result, not {type(result).__name__}."
         )
     return concluded(problem.evaluate(result), run, run.history, run.iterations), run
+
+
+_solve_inner = solve_inner  # until flows/ has switched
 
 
 def concluded(solution: Solution, run: Run, history: History, iterations: int) -> Solution:

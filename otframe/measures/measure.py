@@ -92,9 +92,9 @@ class Measure(Immutable):
         """The same atoms with total mass 1."""
         return self._replace(weights=self.weights / self.mass)
 
-    def push(self, function: Callable[[Array], Array]) -> Measure:
-        """The image measure: `function` takes all the `(n, d)` points at once, and returns the moved ones."""
-        return Measure(function(points_of(self, "push")), self.weights)
+    def push(self, fn: Callable[[Array], Array]) -> Measure:
+        """The image measure: `fn` takes all the `(n, d)` points at once, and returns the moved ones."""
+        return Measure(fn(points_of(self, "push")), self.weights)
 
     def __len__(self) -> int:
         return int(self.weights.shape[0])

@@ -2,13 +2,11 @@
 
 from otframe.plans.base import Plan
 from otframe.plans.dense import DensePlan
-from otframe.plans.gaussian import GaussianPlan
 from otframe.plans.gibbs import GibbsPlan
 from otframe.plans.sparse import SparsePlan
 
 __all__ = [
     "DensePlan",
-    "GaussianPlan",
     "GibbsPlan",
     "Plan",
     "SparsePlan",

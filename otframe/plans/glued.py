@@ -63,28 +63,28 @@ class GluedPlan(Plan):
     """first · diag(scale) · second, applied factor by factor."""
 
     def __init__(self, first: Plan, scale: Array, second: Plan) -> None:
-        self.first, self.scale, self.second = first, scale, second
+        self._first, self._scale, self._second = first, scale, second
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.first.shape[0], self.second.shape[1]
+        return self._first.shape[0], self._second.shape[1]
 
     @property
     def T(self) -> GluedPlan:
-        return GluedPlan(self.second.T, self.scale, self.first.T)
+        return GluedPlan(self._second.T, self._scale, self._first.T)
 
     @property
     def _like(self) -> Array:
-        return self.scale
+        return self._scale
 
     def _product(self, vectors: Array) -> Array:
-        return self.first._product(self.scale[:, None] * self.second._product(vectors))
+        return self._first._product(self._scale[:, None] * self._second._product(vectors))
 
     def _rows(self, rows: Array) -> Array:
-        size = 8.0 * rows.shape[0] * self.scale.shape[0]
+        size = 8.0 * rows.shape[0] * self._scale.shape[0]
         require_fits("Rows of the glued plan", size, "Use plan @ v instead.")
-        return self.second.T._product((self.first._rows(rows) * self.scale).T).T
+        return self._second.T._product((self._first._rows(rows) * self._scale).T).T
 
     def _scaled(self, u: Array, v: Array) -> GluedPlan:
-        ones = namespace(u).ones_like(self.scale)
-        return GluedPlan(self.first._scaled(u, ones), self.scale, self.second._scaled(ones, v))
+        ones = namespace(u).ones_like(self._scale)
+        return GluedPlan(self._first._scaled(u, ones), self._scale, self._second._scaled(ones, v))

@@ -136,6 +136,8 @@ class PairwiseProblem(Problem):
         if points is None and bool(xp.all(sends)):
             return plan._row_means
         x, (senders,) = self._positions("source", "Mapping points that carry no mass"), xp.nonzero(sends)
+        if senders.shape[0] == 0:
+            raise InputError("This plan moves no mass, so it has no map.")
         with constant_work(Place.of(x)):
             neighbours = cloud(detach(x if points is None else points), detach(take(x, senders)))
             nearest = take(senders, neighbours.best(full(senders.shape, 0.0, x), 1)[1][:, 0])

@@ -11,7 +11,7 @@ from otframe.solvers.barycenter import (
 )
 from otframe.solvers.closed_form import Bures, CircleCut, Componentwise, SortAndSweep
 from otframe.solvers.dynamic import DouglasRachford
-from otframe.solvers.entropic import Sinkhorn, Stacking, SymmetricSinkhorn
+from otframe.solvers.entropic import Sinkhorn, SymmetricSinkhorn
 from otframe.solvers.exact.network_simplex import NetworkSimplex
 from otframe.solvers.gromov import GromovBlockDescent, GromovConditionalGradient, GromovSinkhorn
 from otframe.solvers.multimarginal import MultiMarginalLP, MultiMarginalSinkhorn, TreeGluing
@@ -74,7 +74,6 @@ __all__ = [
     "Slicing",
     "SortAndSweep",
     "SpectralCuts",
-    "Stacking",
     "StochasticAscent",
     "SymmetricSinkhorn",
     "ThresholdSearch",
