@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks import rows
-from benchmarks.harness import RACES, TRIALS, run_race, run_trial
+from benchmarks.harness import RACES, TRIALS, duration, run_race, run_trial
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
@@ -21,11 +21,6 @@ def load_rows():
 
 def sender(library):
     return importlib.import_module("torch").from_numpy if library == "torch" else lambda array: array
-
-
-def duration(seconds):
-    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
 
 
 def race_cells(name, options):

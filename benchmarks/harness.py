@@ -64,6 +64,11 @@ def close(tolerance):
     return lambda ours, theirs: math.isclose(float(ours), float(theirs), rel_tol=tolerance)
 
 
+def duration(seconds):
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+
+
 def _timed(function):
     start = time.perf_counter()
     answer = function()

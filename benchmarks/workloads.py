@@ -31,3 +31,35 @@ def image(name, size):
 
     values = transform.resize(util.img_as_float(getattr(data, name)()), (size, size)) + 1e-3
     return values / values.sum()
+
+
+def _digits(size, random):
+    from sklearn.datasets import load_digits
+
+    pictures, labels = load_digits(return_X_y=True)
+    return pictures[labels < 5], pictures[labels >= 5]
+
+
+def _colours(size, random):
+    from skimage import data
+
+    return (random.choice(photo.reshape(-1, 3), size) / 255 for photo in (data.astronaut(), data.coffee()))
+
+
+def _far_clusters(size, random):
+    centres = 100 * random.normal(size=(8, 2))
+    return (centres[random.integers(8, size=size)] + random.normal(size=(size, 2)) for _ in "xy")
+
+
+#: Pairs of clouds, from a size and a NumPy generator.
+OTHER_DATA = {
+    "clouds": lambda size, random: clouds(size, size, 2, random),
+    "digits": _digits,
+    "colours": _colours,
+    "heavy-tails": lambda size, random: random.standard_t(2, size=(2, size, 2)),
+    "far-clusters": _far_clusters,
+    "duplicates": lambda size, random: (random.choice(own, size) for own in clouds(50, 50, 2, random)),
+    "wide": lambda size, random: clouds(100, 50 * size, 2, random),
+    "tall": lambda size, random: clouds(50 * size, 100, 2, random),
+    "d=784": lambda size, random: clouds(size, size, 784, random),
+}
