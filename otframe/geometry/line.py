@@ -12,10 +12,10 @@ from otframe.costs import Circle, Power
 from otframe.costs.base import is_builtin
 from otframe.geometry.base import Geometry
 from otframe.geometry.point_cloud import PointCloud, cloud
+from otframe.measures import quantiles
 
 #: Up to this many pairs, a certificate looks at them all, and so exposes a cost whose declared trait is false.
 FEW_PAIRS = 2**22
-_LEAST_COMPILED = 20_000  # fewer atoms do not repay loading the compiler
 
 
 def line_kind(geometry: Geometry) -> str | None:
@@ -43,7 +43,7 @@ def require_no_overflow(geometry: PointCloud) -> None:
 
 
 def worth_compiling(geometry: Geometry) -> bool:
-    return sum(geometry.shape) >= _LEAST_COMPILED and on_cpu(geometry.like)
+    return sum(geometry.shape) >= quantiles.LEAST_COMPILED and on_cpu(geometry.like)
 
 
 def line_transform(geometry: Any, g: Array) -> Array | None:
@@ -69,8 +69,8 @@ def _monotone_minima(geometry: PointCloud, g: Array) -> Array | None:
 
     So each round settles the rows halfway between those already known, at the price of one pass over the columns.
     """
-    xp, n = namespace(g), geometry.shape[0]
-    row_order, column_order = (xp.argsort(points[:, 0], stable=False) for points in (geometry.x, geometry.y))
+    n = geometry.shape[0]
+    row_order, column_order = (quantiles.ascending_order(points[:, 0]) for points in (geometry.x, geometry.y))
     column_order = column_order[take(g, column_order) > -np.inf]
     costs, values = geometry.subset(row_order, column_order), to_host(take(g, column_order))
     minima = np.empty(n, values.dtype)

@@ -2,53 +2,55 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from otframe.kernels.jit import kernel
-from otframe.kernels.tiles import Floats
+from otframe.kernels.sorting import Sorted, sorted_lines
+
+Array = Any
 
 
-def merge_rows(
-    start: int, stop: int, u: Floats, a: Floats, v: Floats, b: Floats, p: float, out: tuple[Floats, ...]
-) -> None:
-    """For each row, add W_p^p to `out[0]`, and its slopes in `u` and `v` to the other two. All in float64."""
-    for row in range(start, stop):  # NumPy's vectorised sort is several times faster than numba's
-        orders = np.argsort(u[row]), np.argsort(v[row])
-        out[0][row] = _merge(u[row], a, v[row], b, *orders, p, out[1][row], out[2][row])
+def merged_lines(u: Array, v: Array, a: Array, b: Array, p: float) -> tuple[Array, Array, Array]:
+    """W_p^p between each row of `u` and of `v`, and its slopes in both. In float64."""
+    out = np.empty(len(u)), np.zeros(u.shape), np.zeros(v.shape)
+    _merge(sorted_lines(u, a), sorted_lines(v, b), p, *out)
+    return out
 
 
 @kernel
-def _merge(
-    u: Floats,
-    a: Floats,
-    v: Floats,
-    b: Floats,
-    rows: Floats,
-    columns: Floats,
-    p: float,
-    du: Floats,
-    dv: Floats,
-) -> float:
-    """`a` and `b` each sum to 1. An atom's end is a running sum, so equal weights end together exactly."""
-    i = j = 0
-    level, row_end, column_end, total = 0.0, a[rows[0]], b[columns[0]], 0.0
-    while True:
-        reached = min(row_end, column_end)
-        if reached > level:
-            step = u[rows[i]] - v[columns[j]]
+def _merge(source: Sorted, target: Sorted, p: float, values: Array, du: Array, dv: Array) -> None:
+    """An atom's end is a running sum, so equal weights end together exactly."""
+    n, m = du.shape[1], dv.shape[1]
+    for line in range(len(values)):
+        u, rows, row_ends = source.points[line], source.order[line], source.weights[line]
+        v, columns, column_ends = target.points[line], target.order[line], target.weights[line]
+        _accumulate(row_ends)
+        _accumulate(column_ends)
+        ratio = row_ends[-1] / column_ends[-1]
+        for j in range(m):
+            column_ends[j] *= ratio
+        i: Any = 0
+        j: Any = 0
+        level = total = row_pull = column_pull = 0.0
+        while i < n and j < m:
+            # Which side advances is unpredictable, so there is no branch on it.
+            row_end, column_end = row_ends[i], column_ends[j]
+            reached, descends = min(row_end, column_end), np.int64(row_end <= column_end)
+            step = u[i] - v[j]
             slope = step if p == 2 else np.sign(step) if p == 1 else np.sign(step) * abs(step) ** (p - 1)
-            slope *= reached - level
-            total += slope * step
-            du[rows[i]] += p * slope
-            dv[columns[j]] -= p * slope
-            level = reached
-        if row_end <= column_end:
-            i += 1
-            if i == len(rows):
-                return total
-            row_end += a[rows[i]]
-        else:
-            j += 1
-            if j == len(columns):
-                return total
-            column_end += b[columns[j]]
+            pull, level = slope * (reached - level), reached
+            total += pull * step
+            du[line, rows[i]], dv[line, columns[j]] = p * (row_pull + pull), -p * (column_pull + pull)
+            row_pull, column_pull = (row_pull + pull) * (1 - descends), (column_pull + pull) * descends
+            i, j = i + descends, j + 1 - descends
+        values[line] = total
+
+
+@kernel
+def _accumulate(weights: Array) -> None:
+    total = 0.0
+    for k in range(len(weights)):
+        total += weights[k]
+        weights[k] = total

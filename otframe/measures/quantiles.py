@@ -1,4 +1,4 @@
-"""Weighted points on the line: sorting, quantiles and the monotone coupling.
+"""Weighted points on the line: sorting, levels and the monotone coupling.
 
 Atoms lie along the last axis. Leading axes are batches, and weights broadcast against the points. Nothing
 here reads the host, and gradients flow to both points and weights.
@@ -6,10 +6,17 @@ here reads the host, and gradients flow to both points and weights.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import arange
+import numpy as np
+
+from otframe.backends import Array, Place, from_host, namespace, to_host
+from otframe.backends.arrays import arange, on_cpu
+from otframe.backends.gradients import detach
+
+#: Fewer atoms do not repay loading the compiler.
+LEAST_COMPILED = 20_000
 
 
 class Sweep(NamedTuple):
@@ -50,9 +57,28 @@ def cumulative_levels(weights: Array) -> Array:
     return sums / sums[..., -1:]
 
 
+def ascending_order(x: Array) -> Array:
+    """The order that sorts the points. Equal ones keep their order."""
+    if math.prod(x.shape) < LEAST_COMPILED or not on_cpu(x := detach(x)):
+        return namespace(x).argsort(x, axis=-1, stable=True)
+    from otframe.kernels.sorting import sorted_lines
+
+    lines = to_host(x).reshape(-1, x.shape[-1])
+    return from_host(sorted_lines(lines, lines[0]).order.reshape(x.shape), x)
+
+
+def inverse_order(order: Array) -> Array:
+    """The rank of each atom."""
+    if order.ndim > 1 or not isinstance(order, np.ndarray):
+        return namespace(order).argsort(order, axis=-1, stable=False)
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
 def sort_atoms(x: Array, a: Array) -> tuple[Array, Array]:
     """The order that sorts the points, and the cumulative levels in that order."""
-    order = namespace(x).argsort(x, axis=-1, stable=True)
+    order = ascending_order(x)
     return order, cumulative_levels(gather(a, order))
 
 
@@ -94,7 +120,7 @@ def sweep_potentials(steps: Sweep, costs: Array) -> tuple[Array, Array]:
         (g, arrivals[..., count:], steps.target_order),
     )
     f, g = (
-        gather(gather(values, xp.concat([start, reached], axis=-1)), xp.argsort(order, axis=-1))
+        gather(gather(values, xp.concat([start, reached], axis=-1)), inverse_order(order))
         for values, reached, order in sides
     )
     return place.receive(f), place.receive(g)
@@ -107,23 +133,3 @@ def _summed_from(anchor: Array, rises: Array) -> Array:
     ahead = xp.cumulative_sum(xp.where(after, rises, 0.0), axis=-1, include_initial=True)
     behind = xp.cumulative_sum(xp.flip(xp.where(after, 0.0, rises), axis=-1), axis=-1, include_initial=True)
     return ahead - xp.flip(behind, axis=-1)
-
-
-def count_below(ascending: Array, values: Array) -> Array:
-    """How many entries of `ascending` are less than each value: `searchsorted`, with batches."""
-    xp = namespace(ascending)
-    if ascending.ndim == 1:
-        return xp.searchsorted(ascending, values)
-    values = xp.broadcast_to(values, (*ascending.shape[:-1], values.shape[-1]))
-    order = xp.argsort(xp.concat([values, ascending], axis=-1), axis=-1, stable=True)
-    counts = xp.cumulative_sum(xp.astype(order >= values.shape[-1], order.dtype), axis=-1)
-    return gather(counts, xp.argsort(order, axis=-1)[..., : values.shape[-1]])
-
-
-def quantiles(x: Array, a: Array, levels: Array) -> Array:
-    """The least point at which the share of the mass reaches each of the `(..., k)` levels in [0, 1]."""
-    xp = namespace(x)
-    order, reached = sort_atoms(x, a)
-    least = float(xp.finfo(reached.dtype).smallest_normal)  # level 0 skips the atoms without mass
-    levels = xp.clip(Place.of(reached).receive(levels), least, 1.0)
-    return gather(x, gather(order, count_below(reached, levels)))

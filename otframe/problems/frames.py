@@ -17,6 +17,15 @@ def is_count(directions: Any) -> bool:
     return isinstance(directions, numbers.Number)
 
 
+def as_frames(directions: Any, dim: int, like: Array, seed: Any) -> Array:
+    """Checked, in the place and dimension of the `(n, d)` array `like`, and not yet orthonormal."""
+    if is_count(directions):
+        return random_frames(directions, dim, like, seed)
+    if not (isinstance(seed, numbers.Integral) and seed == 0):
+        raise InputError("seed has no effect on directions that are given. Leave it out.")
+    return given_frames(directions, dim, like)
+
+
 def random_frames(count: Any, dim: int, like: Array, seed: Any) -> Array:
     """Gaussian vectors, which are uniform frames once made orthonormal."""
     shape = as_count(count, "directions"), dim, like.shape[1]
@@ -49,6 +58,8 @@ def orthonormal(frames: Array) -> Array:
     """By Gram–Schmidt, which has gradients and needs no check from the device."""
     xp = namespace(frames)
     done: list[Array] = []
+    # Squares of very long or very short vectors would leave the range of floats.
+    frames = divide(frames, adapter_of(frames).detach(xp.max(abs(frames), axis=2, keepdims=True)))
     for vector in xp.unstack(frames, axis=1):
         for earlier in 2 * done:  # the second round removes the first one's rounding
             vector = vector - dot(vector, earlier)[:, None] * earlier

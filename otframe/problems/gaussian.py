@@ -46,7 +46,7 @@ class GaussianBalanced(Problem):
     """
 
     @staticmethod
-    def covers(given: Declaration) -> bool:
+    def _covers(given: Declaration) -> bool:
         return isinstance(given.source, Gaussian) and isinstance(given.target, Gaussian)
 
     def __init__(

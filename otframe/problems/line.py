@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from otframe.backends import Array, from_host, namespace, to_host
+from otframe.backends import Array, Place, from_host, move, namespace, to_host
 from otframe.backends.arrays import all_finite, masked_product, take, total
 from otframe.backends.gradients import detach
 from otframe.divergences import KL
@@ -13,10 +13,10 @@ from otframe.geometry import PointCloud
 from otframe.geometry.line import FEW_PAIRS, cost_kind, line_kind, line_power, line_transform, worth_compiling
 from otframe.measures.measure import Measure
 from otframe.measures.quantiles import sweep
-from otframe.plans import Plan, SparsePlan
+from otframe.plans import SparsePlan
 from otframe.problems.balanced import Balanced, Declaration
-from otframe.problems.base import Solution
-from otframe.problems.bounds import _shrinkage
+from otframe.problems.base import Result, Solution
+from otframe.problems.precise import within_marginals
 from otframe.problems.report import Certificate
 
 
@@ -27,7 +27,7 @@ class LineBalanced(Balanced):
     geometry: PointCloud
 
     @staticmethod
-    def covers(given: Declaration) -> bool:
+    def _covers(given: Declaration) -> bool:
         if not (_on_line(given.source) and _on_line(given.target)):
             return False
         if given.epsilon not in (None, 0) or not isinstance(given.regularizer, KL | None):
@@ -35,20 +35,21 @@ class LineBalanced(Balanced):
         costs = given.cost if given.geometry is None else given.geometry
         return costs is None or (line_kind(costs) or cost_kind(costs)) is not None
 
-    def _objective(self, plan: Plan, a: Array, b: Array) -> Array:
-        """One compiled pass finds the cost, and the marginals that the residual needs next."""
-        geometry, p = self.geometry, line_power(self.geometry)
-        if p is None or not isinstance(plan, SparsePlan) or not worth_compiling(geometry):
-            return super()._objective(plan, a, b)
-        from otframe.kernels.line import audit
+    def evaluate(self, result: Result) -> Solution:
+        """For many atoms, one compiled pass over the plan and one over each side do all of it."""
+        geometry, p, plan = self.geometry, line_power(self.geometry), result.plan
+        sparse = isinstance(plan, SparsePlan) and plan.shape == geometry.shape
+        if p is None or not sparse or not result.potentials or not worth_compiling(geometry):
+            return super().evaluate(result)
+        from otframe.kernels.line import Monotone, audit
 
-        rows, columns, masses = map(to_host, (plan.rows, plan.columns, plan.masses))
-        found = audit(to_host(geometry.x)[:, 0], to_host(geometry.y)[:, 0], p, rows, columns, masses)
+        a, b = map(to_host, self.marginals)
+        claimed = Monotone(*map(to_host, (plan.rows, plan.columns, plan.masses, *result.potentials)))
+        found = audit(to_host(geometry.x)[:, 0], a, to_host(geometry.y)[:, 0], b, p, claimed)
         if found is None:
-            return super()._objective(plan, a, b)
-        cost, sent, received = (from_host(part, a) for part in found)
-        vars(plan)["marginals"] = sent, received
-        return cost
+            return super().evaluate(result)
+        vars(plan)["marginals"], potentials = move((found.marginals, found.potentials), Place.of(self.like))
+        return Solution(self, from_host(found.cost, self.like)[()], plan, potentials, found.residual)
 
     def certify(self, solution: Solution) -> Certificate:
         plan, potentials = solution.plan, solution.potentials
@@ -66,12 +67,8 @@ class LineBalanced(Balanced):
 
     def _completed_cost(self, plan: SparsePlan, a: Array, b: Array) -> float:
         """The cost of a coupling: the plan scaled to within the marginals, and the rest sent in sorted order."""
-        xp, geometry = namespace(a), self.geometry
-        plan = plan._scaled(_shrinkage(plan.marginals[0], a), _shrinkage(plan.marginals[1], b))
-        unsent, unmet = (
-            xp.clip(want - have, min=0.0) for want, have in zip((a, b), plan.marginals, strict=True)
-        )
-        kept = float(plan._cost(geometry))
+        geometry, (within, unsent, unmet) = self.geometry, within_marginals(plan, a, b)
+        kept = float(within._cost(geometry))
         if min(total(unsent), total(unmet)) == 0:
             return kept
         rest = sweep(geometry.x[:, 0], unsent, geometry.y[:, 0], unmet)

@@ -35,7 +35,7 @@ class MixtureBalanced(Problem):
     """
 
     @staticmethod
-    def covers(given: Declaration) -> bool:
+    def _covers(given: Declaration) -> bool:
         return isinstance(given.source, Mixture) or isinstance(given.target, Mixture)
 
     def __init__(

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from statistics import fmean
 from typing import Any, Literal
 
-from otframe.backends import Array, Place, adapter_of, namespace
+from otframe.backends import Array, Place, namespace
 from otframe.backends.arrays import dot, largest, take, total
 from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays
 from otframe.backends.inputs import as_count
 from otframe.costs import Power
 from otframe.errors import GradientError, InputError
-from otframe.measures.measure import as_measure, atoms, points_of
+from otframe.geometry import PointCloud
+from otframe.geometry.line import require_no_overflow
+from otframe.geometry.point_cloud import cloud
+from otframe.measures.measure import as_measure, points_of
 from otframe.plans import Plan
-from otframe.problems.balanced import Balanced, evened, evened_live, in_gauge, require_equal_masses
+from otframe.problems.balanced import evened, evened_live, require_equal_masses
 from otframe.problems.base import Result, Solution
-from otframe.problems.frames import given_frames, is_count, orthonormal, random_frames
+from otframe.problems.frames import as_frames, is_count, orthonormal
 from otframe.problems.pairwise import PairwiseProblem
 from otframe.problems.report import Certificate
-from otframe.problems.slices import Slopes, line_plan, line_potentials, line_slopes, line_values, plan_slopes
+from otframe.problems.slices import Clouds, Slices, SolvedSlices
+from otframe.problems.sorted_slices import SortedSlices
+
+Reduce = Literal["mean", "max", "lifted"]
 
 
 class SlicedSolution(Solution):
@@ -32,7 +38,7 @@ class SlicedSolution(Solution):
     directions: Array
     values: Array
     #: The solution on each frame, where sorting does not give it.
-    _slices: tuple[Solution, ...]
+    _solved: tuple[Solution, ...]
 
 
 class Sliced(PairwiseProblem):
@@ -50,6 +56,8 @@ class Sliced(PairwiseProblem):
         seed: For drawing the directions; a NumPy `Generator` or `None` gives new ones each time.
     """
 
+    geometry: PointCloud
+
     def __init__(
         self,
         source: Any,
@@ -58,75 +66,44 @@ class Sliced(PairwiseProblem):
         p: float = 2,
         directions: Any = 100,
         dim: int = 1,
-        reduce: Literal["mean", "max", "lifted"] = "mean",
+        reduce: Reduce = "mean",
         seed: Any = 0,
     ) -> None:
         if reduce not in ("mean", "max", "lifted"):
             raise InputError(f'reduce must be "mean", "max" or "lifted", not {reduce!r}.')
         source, target, cost = as_measure(source, "source"), as_measure(target, "target"), Power(p)
-        points_of(source, "Sliced"), points_of(target, "Sliced")
-        self._declare(source, target, cost, None, 0)
+        self._declare(
+            source, target, None, cloud(points_of(source, "Sliced"), points_of(target, "Sliced"), cost), 0
+        )
         require_equal_masses(self.source.weights, self.target.weights)
-        self.p, self.dim, self.reduce, x = cost.p, as_count(dim, "dim"), reduce, self._positions("source", "")
+        require_no_overflow(self.geometry)
+        self.p, self.dim, self.reduce, x = cost.p, as_count(dim, "dim"), reduce, self.geometry.x
         if self.dim > x.shape[1]:
             raise InputError(f"dim is {dim}, but the points are in {x.shape[1]}-D. Lower it.")
-        drawn = is_count(directions)
-        if not drawn and seed != 0:
-            raise InputError("seed has no effect on directions that are given. Leave it out.")
-        self._frames = random_frames(directions, dim, x, seed) if drawn else given_frames(directions, dim, x)
-        self._searches = drawn and reduce == "max"
+        self._frames = as_frames(directions, self.dim, x, seed)
+        self._searches = is_count(directions) and reduce == "max"
         self._sorts = self.dim == 1 and self.p >= 1
 
     @property
     def marginals(self) -> tuple[Array, Array]:
+        """The weights (a, b), with any rounding difference between their masses shared out."""
         return evened(self.source.weights, self.target.weights)
 
-    def _centred(self) -> tuple[Array, Array]:
-        """Far from the origin, projections would round away the differences."""
-        x, y = self._positions("source", ""), self._positions("target", "")
-        centre = detach(y[int(namespace(y).argmax(self.target.weights)), :])
-        return x - centre, y - centre
+    def _clouds(self) -> Clouds:
+        """Centred: far from the origin, projections would round away the differences."""
+        x, y, (a, b) = self.geometry.x, self.geometry.y, self.marginals
+        centre = detach(take(y, namespace(b).argmax(b, keepdims=True)))
+        return Clouds(x - centre, a, y - centre, b, self.p)
 
-    def _lines(self, frames: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """The arguments (u, a, v, b) of transport on lines, for a few frames at a time."""
-        (x, y), (a, b), count = self._centred(), self.marginals, frames.shape[0]
-        step = max(1, 4 * adapter_of(x).tile_size(x.device) // sum(self.geometry.shape))
-        for start in range(0, count, step):
-            directions = frames[start : min(start + step, count), 0, :]
-            yield directions @ x.T, a, directions @ y.T, b
-
-    def _on(self, frame: Array) -> Balanced:
-        """The problem between the projections on one frame."""
-        (x, y), (a, b) = self._centred(), self.marginals
-        return Balanced(atoms(x @ frame.T, a), atoms(y @ frame.T, b), Power(self.p))
-
-    def _plans(self, frames: Array, slices: tuple[Solution, ...]) -> Iterator[Plan]:
-        if slices:
-            return (solved.plan for solved in slices)
+    def _slices(self, frames: Array, solved: tuple[Solution, ...]) -> Slices:
         return (
-            line_plan(u[k, :], a, v[k, :], b) for u, a, v, b in self._lines(frames) for k in range(u.shape[0])
+            SolvedSlices(self._clouds(), frames, solved) if solved else SortedSlices(self._clouds(), frames)
         )
 
-    def _values(self, frames: Array, slices: tuple[Solution, ...]) -> Array:
-        xp = namespace(frames)
-        if self.reduce == "lifted":
-            return xp.stack([plan._cost(self.geometry) for plan in self._plans(frames, slices)])
-        if slices:
-            return xp.stack([solved.value for solved in slices])
-        return xp.concat([line_values(*lines, self.p) for lines in self._lines(frames)])
-
-    def _slopes(self, frames: Array, slices: tuple[Solution, ...]) -> Iterator[Slopes]:
-        """For a few frames at a time, in arrays of shape `(frames, dim, atoms)`."""
-        if slices:
-            x, y = self._centred()
-            for frame, solved in zip(namespace(x).unstack(frames), slices, strict=True):
-                yield Slopes(
-                    *(t[None, ...] for t in plan_slopes(solved.plan, frame @ x.T, frame @ y.T, self.p))
-                )
-            return
-        for lines in self._lines(frames):
-            values, source, target = line_slopes(*lines, self.p)
-            yield Slopes(values, source[:, None, :], target[:, None, :])
+    def _values(self, slices: Slices) -> Array:
+        if self.reduce != "lifted":
+            return slices.values()
+        return namespace(self.like).stack([plan._cost(self.geometry) for plan in slices.plans()])
 
     def _counted(self, values: Array) -> slice:
         """The frames that the value depends on."""
@@ -137,43 +114,49 @@ class Sliced(PairwiseProblem):
 
     def evaluate(self, result: Result) -> Solution:
         """A solver gives orthonormal `frames`, and `slices`, the solutions on them, unless sorting finds those."""
-        frames, slices = result.extras["frames"], tuple(result.extras.get("slices", ()))
-        values = self._values(frames, slices)
+        frames, solved = result.extras["frames"], tuple(result.extras.get("slices", ()))
+        values = self._values(self._slices(frames, solved))
         counted = self._counted(values)
-        plan = None if self.reduce == "mean" else next(self._plans(frames[counted, ...], slices[counted]))
-        solution = SlicedSolution(self, namespace(values).mean(values[counted]), plan)
-        solution.directions, solution.values = frames[:, 0, :] if self.dim == 1 else frames, values
-        solution._slices = tuple(solved._replace(problem=None) for solved in slices)
-        return solution
+        solution = SlicedSolution(self, namespace(values).mean(values[counted]))._replace(
+            directions=frames[:, 0, :] if self.dim == 1 else frames,
+            values=values,
+            _solved=tuple(one._replace(problem=None) for one in solved),
+        )
+        if self.reduce == "mean":
+            return solution
+        return solution._replace(plan=next(self._slices(frames[counted, ...], solved[counted]).plans()))
 
     def _frames_of(self, solution: Any) -> Array:
         xp, shape = namespace(solution.value), (-1, *self._frames.shape[1:])
         return orthonormal(xp.reshape(solution.directions, shape) if self._searches else self._frames)
 
     def certify(self, solution: Any) -> Certificate:
-        frames, xp = self._frames_of(solution), namespace(solution.value)
-        if solution._slices and self.reduce != "lifted":
-            wide = (
-                solved._replace(problem=self._on(frame), _precision=vars(solution).get("_precision"))
-                for frame, solved in zip(xp.unstack(frames), solution._slices, strict=True)
-            )
-            bounds = [solved.problem.certify(solved) for solved in wide]
-            ends = [bound.lower for bound in bounds], [bound.upper for bound in bounds]
-            lower, upper = (max(end) if self.reduce == "max" else sum(end) / len(end) for end in ends)
+        frames = self._frames_of(solution)
+        if solution._solved and self.reduce != "lifted":
+            lower, upper = self._solved_bounds(solution, frames)
         else:  # the monotone plan is optimal, so its cost is both bounds
-            values = self._values(frames, solution._slices)
-            lower = upper = float(xp.mean(values[self._counted(values)]))
+            values = self._values(self._slices(frames, solution._solved))
+            lower = upper = float(namespace(values).mean(values[self._counted(values)]))
         if self._searches:
             upper = self._bound_on_every_frame(solution.plan)
         return Certificate(lower * (1 - 8 * solution._rounding), upper * (1 + 8 * solution._rounding))
 
+    def _solved_bounds(self, solution: Any, frames: Array) -> tuple[float, float]:
+        """The reduction of the slices' own certificates."""
+        problems = map(self._clouds().on, namespace(frames).unstack(frames))
+        bounds = [
+            problem.certify(solved._replace(problem=problem, _precision=vars(solution).get("_precision")))
+            for problem, solved in zip(problems, solution._solved, strict=True)
+        ]
+        reduce = max if self.reduce == "max" else fmean
+        return reduce([bound.lower for bound in bounds]), reduce([bound.upper for bound in bounds])
+
     def _bound_on_every_frame(self, plan: Plan) -> float:
         """One plan serves all frames, and its squared cost on any is at most its top `dim` second moments."""
-        (x, y), (rows, columns, masses) = self._centred(), plan._entries()
-        xp, gaps = namespace(x), take(x, rows) - take(y, columns)
-        squares = total(
-            xp.linalg.svdvals(xp.sqrt(masses)[:, None] * gaps)[: min(self.dim, rows.shape[0])] ** 2
-        )
+        rows, columns, masses = plan._entries()
+        xp, gaps = namespace(masses), take(self.geometry.x, rows) - take(self.geometry.y, columns)
+        spreads = xp.linalg.svdvals(xp.sqrt(masses)[:, None] * gaps)
+        squares = total(spreads[: min(self.dim, rows.shape[0])] ** 2)
         if self.p <= 2:
             return squares ** (self.p / 2) * total(masses) ** (1 - self.p / 2)
         return squares * largest(dot(gaps, gaps)) ** (self.p / 2 - 1)
@@ -187,47 +170,29 @@ class Sliced(PairwiseProblem):
 
     def _envelope(self, solution: Any) -> Array:
         """Linear in the points, the frames and the weights, with the value's slopes."""
-        counted, fixed = self._counted(solution.values), detach(self)
-        frames, slices = self._frames_of(solution)[counted, ...], solution._slices[counted]
+        counted = self._counted(solution.values)
+        frames, solved = self._frames_of(solution)[counted, ...], solution._solved[counted]
         a, b = evened_live(self.source.weights, self.target.weights)
-        weighs = bool(tracked_arrays(a, b))
+        weighs, fixed = bool(tracked_arrays(a, b)), detach(self)._slices(detach(frames), solved)
         if self.reduce == "lifted":
-            if not weighs:
-                return solution.plan._cost(self.geometry)
-            if slices:
+            if weighs and solved:
                 raise GradientError("A lifted value has gradients in the weights only if dim = 1 and p ≥ 1.")
-            u, _, v, _ = next(fixed._lines(detach(frames)))
-            return line_plan(u[0, :], a, v[0, :], b)._cost(self.geometry)
+            live = SortedSlices(fixed.clouds._replace(a=a, b=b), fixed.frames)
+            return (next(live.plans()) if weighs else solution.plan)._cost(self.geometry)
         with constant_work(Place.of(a)):
-            slopes = [*fixed._pulled_back(detach(frames), slices)]
-            slopes += fixed._summed_potentials(detach(frames), slices) if weighs else []
-        live = *self._centred(), frames, a, b
-        return (
-            sum(namespace(a).sum(t * slope) for t, slope in zip(live, slopes, strict=False)) / frames.shape[0]
-        )
-
-    def _pulled_back(self, frames: Array, slices: tuple[Solution, ...]) -> tuple[Array, Array, Array]:
-        """The gradients of the slices' total cost in the source's points, the target's, and the frames."""
-        xp, (x, y) = namespace(frames), self._centred()
-        in_x, in_y, in_frames, start = 0.0, 0.0, [], 0
-        for _, source, target in self._slopes(frames, slices):
-            own, start = frames[start : start + source.shape[0], ...], start + source.shape[0]
-            vectors, source, target = (xp.reshape(t, (-1, t.shape[2])) for t in (own, source, target))
-            in_x, in_y = in_x + source.T @ vectors, in_y + target.T @ vectors
-            in_frames.append(xp.reshape(source @ x + target @ y, own.shape))
-        return in_x, in_y, xp.concat(in_frames)
-
-    def _summed_potentials(self, frames: Array, slices: tuple[Solution, ...]) -> tuple[Array, Array]:
-        xp, f, g = namespace(frames), 0.0, 0.0
-        for solved in slices:
-            f, g = f + solved.potentials[0], g + solved.potentials[1]
-        for lines in () if slices else self._lines(frames):
-            rows, columns = line_potentials(*lines, self.p)
-            f, g = f + xp.sum(rows, axis=0), g + xp.sum(columns, axis=0)
-        return in_gauge(f, g, *self.marginals)
+            slopes = *fixed.mean_gradients(), *(fixed.mean_potentials() if weighs else ())
+        arrays = self.geometry.x, self.geometry.y, frames, a, b
+        return sum(namespace(a).sum(array * slope) for array, slope in zip(arrays, slopes, strict=False))
 
     def _transport_cost(self, solution: Solution) -> Array:
         return solution.value
+
+    # Until flows/ has moved to `sorted_slices`.
+    def _summed_potentials(self, frames: Array, _: Any) -> list[Array]:
+        return [part * frames.shape[0] for part in self._slices(frames, ()).mean_potentials()]
+
+    def _pulled_back(self, frames: Array, _: Any) -> list[Array]:
+        return [part * frames.shape[0] for part in self._slices(frames, ()).mean_gradients()]
 
     def _map(self, solution: Solution, points: Any) -> Array:
         return super()._map(_with_plan(solution), points)
@@ -238,6 +203,11 @@ class Sliced(PairwiseProblem):
     def __repr__(self) -> str:
         (n, m), kind = self.geometry.shape, "lines" if self.dim == 1 else f"{self.dim}-D subspaces"
         return f"Sliced({n}×{m}, p={self.p:g}, {self.reduce} over {self._frames.shape[0]} {kind})"
+
+
+def sorted_slices(problem: Sliced) -> Slices:
+    """The slices on the declared lines, for `dim=1` and p ≥ 1: gradients and potentials without autograd."""
+    return problem._slices(orthonormal(problem._frames), ())
 
 
 def _with_plan(solution: Solution) -> Solution:

@@ -1,97 +1,133 @@
-"""Transport between projections: `(L, n)` and `(L, m)` samples on L lines, for the cost |u − v|ᵖ with p ≥ 1."""
+"""Transport between the projections of two clouds, on each of some orthonormal frames."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
+from otframe.backends import Array, namespace
+from otframe.backends.arrays import divide, dot, scatter_add, take
+from otframe.costs import Power
+from otframe.measures.measure import atoms
+from otframe.plans import Plan
+from otframe.problems.balanced import Balanced, in_gauge
+from otframe.problems.base import Solution
 
-from otframe.backends import Array, HostArray, Place, from_host, namespace, to_host
-from otframe.backends.arrays import arange, divide, dot, on_cpu, scatter_add, take, total
-from otframe.measures.quantiles import cumulative_levels, gather, merge_levels, sweep, sweep_potentials
-from otframe.plans import Plan, SparsePlan
 
-_SORTING_WORK = 20  # for each number, in cost entries
+class Clouds(NamedTuple):
+    """Two sets of weighted points of equal mass, and the order p of the cost |u − v|ᵖ between projections."""
+
+    x: Array
+    a: Array
+    y: Array
+    b: Array
+    p: float
+
+    def on(self, frame: Array) -> Balanced:
+        """The problem between the projections on one `(dim, d)` frame."""
+        return Balanced(atoms(self.x @ frame.T, self.a), atoms(self.y @ frame.T, self.b), Power(self.p))
 
 
 class Slopes(NamedTuple):
-    """Transport costs, and their derivatives in the projected points, whose shapes they have."""
+    """The costs on a few frames, and their derivatives in the `(frames, dim, atoms)` projected points."""
 
     values: Array
     source: Array
     target: Array
 
 
-def line_values(u: Array, a: Array, v: Array, b: Array, p: float) -> Array:
-    """W_p^p on each line. May reorder `u` and `v`."""
-    xp = namespace(u)
-    if not bool(xp.all(a == a[0]) & xp.all(b == b[0])):
-        return line_slopes(u, a, v, b, p).values
-    # With uniform weights, every line pairs the same ranks.
-    u, v, masses = _sorted(u), _sorted(v), a
-    if u.shape != v.shape:
-        i, j, shares = merge_levels(cumulative_levels(a), cumulative_levels(b))
-        u, v, masses = xp.take(u, i, axis=1), xp.take(v, j, axis=1), Place.of(a).receive(shares) * xp.sum(a)
-    u -= v
-    return (xp.square(u) if p == 2 else abs(u) ** p) @ masses
+class Gradients(NamedTuple):
+    """In the source's points, the target's, and the frames."""
+
+    source: Array
+    target: Array
+    frames: Array
 
 
-def _sorted(lines: Array) -> Array:
-    if not on_cpu(lines):
-        return namespace(lines).sort(lines, axis=1, stable=False)
-    from otframe.kernels.threads import over_rows
+class Slices(ABC):
+    """The optimal transport on each of `(L, dim, d)` frames."""
 
-    host = to_host(lines)
-    over_rows(lambda start, stop: host[start:stop].sort(), len(host), _SORTING_WORK * host.size)
-    return lines
+    def __init__(self, clouds: Clouds, frames: Array) -> None:
+        self.clouds, self.frames = clouds, frames
+
+    @abstractmethod
+    def values(self) -> Array:
+        """The cost on each frame."""
+
+    @abstractmethod
+    def plans(self) -> Iterator[Plan]:
+        """The plan on each frame."""
+
+    @abstractmethod
+    def _slopes(self) -> Iterator[Slopes]:
+        """For a few frames at a time."""
+
+    @abstractmethod
+    def _potentials(self) -> Iterator[tuple[Array, Array]]:
+        """Each is a sum over a few frames."""
+
+    def mean_potentials(self) -> tuple[Array, Array]:
+        """The gradients of the mean cost in the two sets of weights."""
+        f, g, count = 0.0, 0.0, self.frames.shape[0]
+        for rows, columns in self._potentials():
+            f, g = f + rows, g + columns
+        return in_gauge(f / count, g / count, self.clouds.a, self.clouds.b)
+
+    def mean_gradients(self) -> Gradients:
+        """Of the mean cost."""
+        xp, count = namespace(self.frames), self.frames.shape[0]
+        in_x, in_y, in_frames, stop = 0.0, 0.0, [], 0
+        for slopes in self._slopes():
+            start, stop = stop, stop + slopes.values.shape[0]
+            vectors = _as_rows(self.frames[start:stop, ...])
+            in_x, in_y = (
+                in_x + _as_rows(slopes.source).T @ vectors,
+                in_y + _as_rows(slopes.target).T @ vectors,
+            )
+            in_frames.append(self._in_frames(slopes))
+        return Gradients(in_x / count, in_y / count, xp.concat(in_frames) / count)
+
+    def values_and_gradients(self) -> tuple[Array, Array]:
+        """The cost on each frame, and its gradient in that frame."""
+        xp = namespace(self.frames)
+        values, gradients = zip(
+            *((part.values, self._in_frames(part)) for part in self._slopes()), strict=True
+        )
+        return xp.concat(values), xp.concat(gradients)
+
+    def _in_frames(self, slopes: Slopes) -> Array:
+        rows = _as_rows(slopes.source) @ self.clouds.x + _as_rows(slopes.target) @ self.clouds.y
+        return namespace(rows).reshape(rows, (-1, *self.frames.shape[1:]))
 
 
-def line_slopes(u: Array, a: Array, v: Array, b: Array, p: float) -> Slopes:
-    if on_cpu(u, a, v, b):
-        found = _compiled_slopes([np.array(to_host(t), np.float64, order="C") for t in (u, a, v, b)], p)
-        return Slopes(*(from_host(part, u) * total(a) for part in found))
-    xp, steps = namespace(u), sweep(u, a, v, b)
-    rows, columns = steps.rows, steps.columns
-    gaps = gather(u, rows) - gather(v, columns)
-    pulls = steps.masses * xp.sign(gaps) * abs(gaps) ** (p - 1)
+class SolvedSlices(Slices):
+    """From the solution of `clouds.on(frame)` for each frame: for subspaces, and for p < 1."""
 
-    def gathered(atoms: Array, count: int) -> Array:
-        bins = xp.reshape(atoms + count * arange(u.shape[0], u)[:, None], (-1,))
-        return xp.reshape(scatter_add(bins, xp.reshape(pulls, (-1,)), u.shape[0] * count), (-1, count))
+    def __init__(self, clouds: Clouds, frames: Array, solutions: tuple[Solution, ...]) -> None:
+        super().__init__(clouds, frames)
+        self._solutions = solutions
 
-    return Slopes(dot(pulls, gaps), p * gathered(rows, u.shape[1]), -p * gathered(columns, v.shape[1]))
+    def values(self) -> Array:
+        return namespace(self.frames).stack([solution.value for solution in self._solutions])
 
+    def plans(self) -> Iterator[Plan]:
+        return (solution.plan for solution in self._solutions)
 
-def _compiled_slopes(lines: list[HostArray], p: float) -> tuple[Array, ...]:
-    from otframe.kernels.slices import merge_rows
-    from otframe.kernels.threads import over_rows
+    def _slopes(self) -> Iterator[Slopes]:
+        xp, (x, _, y, _, p) = namespace(self.frames), self.clouds
+        for frame, plan in zip(xp.unstack(self.frames), self.plans(), strict=True):
+            rows, columns, masses = plan._entries()
+            gaps = take(x @ frame.T, rows) - take(y @ frame.T, columns)
+            squares = dot(gaps, gaps)
+            costs = masses * squares ** (p / 2)
+            pulls = p * divide(costs, squares)[:, None] * gaps
+            source, target = scatter_add(rows, pulls, x.shape[0]), -scatter_add(columns, pulls, y.shape[0])
+            yield Slopes(xp.sum(costs, keepdims=True), source.T[None, ...], target.T[None, ...])
 
-    u, a, v, b = lines
-    out = np.empty(len(u)), np.zeros(u.shape), np.zeros(v.shape)
-    over_rows(merge_rows, len(u), _SORTING_WORK * (u.size + v.size), u, a / a.sum(), v, b / b.sum(), p, out)
-    return out
-
-
-def line_potentials(u: Array, a: Array, v: Array, b: Array, p: float) -> tuple[Array, Array]:
-    steps = sweep(u, a, v, b)
-    return sweep_potentials(steps, abs(gather(u, steps.rows) - gather(v, steps.columns)) ** p)
+    def _potentials(self) -> Iterator[tuple[Array, Array]]:
+        return (solution.potentials for solution in self._solutions)
 
 
-def line_plan(u: Array, a: Array, v: Array, b: Array) -> SparsePlan:
-    """The monotone plan on one line, differentiable in the weights."""
-    steps = sweep(u, a, v, b)
-    return SparsePlan(steps.rows, steps.columns, steps.masses, (u.shape[0], v.shape[0]))
-
-
-def plan_slopes(plan: Plan, u: Array, v: Array, p: float) -> Slopes:
-    """The same as `line_slopes`, for one plan between `(dim, n)` and `(dim, m)` projections, and any p."""
-    rows, columns, masses = plan._entries()
-    gaps = take(u.T, rows) - take(v.T, columns)
-    squares = dot(gaps, gaps)
-    costs = masses * squares ** (p / 2)
-    pulls = p * divide(costs, squares)[:, None] * gaps
-    return Slopes(
-        namespace(u).sum(costs),
-        scatter_add(rows, pulls, u.shape[1]).T,
-        -scatter_add(columns, pulls, v.shape[1]).T,
-    )
+def _as_rows(stack: Array) -> Array:
+    return namespace(stack).reshape(stack, (-1, stack.shape[2]))

@@ -10,7 +10,7 @@ from tests.helpers import host
 def line(request, monkeypatch, on):
     """Solves between weighted points on the line, by each of the two sweeps."""
     if request.param == "compiled":
-        monkeypatch.setattr("otframe.geometry.line._LEAST_COMPILED", 0)
+        monkeypatch.setattr("otframe.measures.quantiles.LEAST_COMPILED", 0)
 
     def solve(x, a, y, b, cost=None, dtype="float64"):
         sides = (

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import wasserstein_distance
 
 from otframe.backends import to_host
-from otframe.measures.quantiles import gather, quantiles, sweep, sweep_potentials
+from otframe.measures.quantiles import gather, sweep, sweep_potentials
 
 
 @pytest.mark.parametrize(("n", "m"), [(7, 5), (1, 4), (1, 1)])
@@ -18,9 +18,3 @@ def test_batched_sweep_matches_scipy_with_feasible_potentials(on, n, m):
     np.testing.assert_allclose(to_host(costs * steps.masses).sum(1), expected, atol=1e-5)
     np.testing.assert_allclose(f @ a + (g * b).sum(1), expected, atol=1e-5)
     assert (f[:, :, None] + g[:, None] <= abs(x[:, :, None] - y[:, None]) + 1e-5).all()
-
-
-def test_quantiles_skip_atoms_without_mass(on):
-    x, a, levels = np.array([3.0, 0, 1, 2]), on([0, 0, 0.25, 0.75]), on([0, 0.25, 0.3, 1])
-    assert to_host(quantiles(on(x), a, levels)).tolist() == [1, 1, 2, 2]
-    assert to_host(quantiles(on(np.stack([x, -x])), a, levels)).tolist() == [[1, 1, 2, 2], [-2, -2, -2, -1]]

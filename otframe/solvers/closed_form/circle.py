@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import arange, full, precision, take
-from otframe.measures.quantiles import sort_atoms
+from otframe.backends import Array, Place, from_host, namespace, to_host
+from otframe.backends.arrays import arange, divide, full, precision, take
+from otframe.geometry.line import worth_compiling
+from otframe.measures.quantiles import inverse_order, sort_atoms
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.solvers.base import Solver
@@ -31,7 +32,7 @@ class CircleCut(Solver[Balanced]):
         return unless_exact(problem, "circle", "points in 1-D and the cost Circle(p) with p ≥ 1")
 
     def estimate(self, problem: Balanced) -> float:
-        return 1.5e-3 + 1e-6 * sum(problem.geometry.shape)
+        return 1.5e-3 + 3e-7 * sum(problem.geometry.shape)
 
     def solve(self, problem: Balanced, run: Run) -> Result:
         a, b = problem.source.weights, problem.target.weights
@@ -39,7 +40,7 @@ class CircleCut(Solver[Balanced]):
         low, width = full((), -2.0, circle.x), 4.0
         while width > 2 * precision(circle.x):
             width /= 2
-            low = xp.where(xp.sum(circle.rises(circle.crossings(low + width))) < 0, low + width, low)
+            low = xp.where(circle.slope(low + width) < 0, low + width, low)
         before, after = circle.crossings(low), circle.crossings(low + width)
         # Between the two shifts a boundary of the target passes one of the source: no mass crosses there.
         cut = xp.argmax(before - after, keepdims=True)
@@ -65,6 +66,16 @@ class _Unrolled:
         self.target_order, self.target_levels = sort_atoms(y, b)
         self.x, self.y = take(x, self.source_order), take(y, self.target_order)
         self.next_y = self.xp.concat([self.y[1:], self.y[:1] + self.period])
+        self._compiled = worth_compiling(geometry)
+
+    def slope(self, shift: Array) -> Array:
+        """Of the cost in the shift."""
+        if not self._compiled:
+            return self.xp.sum(self.rises(self.crossings(shift)))
+        from otframe.kernels.line import circle_slope
+
+        x, first, y, second = map(to_host, (self.x, self.source_levels, self.y, self.target_levels))
+        return from_host(circle_slope(x, first, y, second, self.p, self.period, float(shift)), shift)
 
     def crossings(self, shift: Array) -> Array:
         """For each target atom, the rank of the source atom that is being emptied when it fills up."""
@@ -77,7 +88,7 @@ class _Unrolled:
         return take(self.x, ranks % self.n) + self.period * self.xp.astype(ranks // self.n, self.x.dtype)
 
     def rises(self, crossings: Array) -> Array:
-        """The steps of the target's potential. Their sum is the slope of the cost in the shift."""
+        """The steps of the target's potential."""
         x = self.position(crossings)
         return abs(x - self.next_y) ** self.p - abs(x - self.y) ** self.p
 
@@ -95,6 +106,6 @@ class _Unrolled:
     def periodic_potentials(self, before: Array, after: Array) -> tuple[Array, Array]:
         """The blend of those on either side of the best shift that gains nothing in a turn."""
         (f, g, loss), (other_f, other_g, gain) = self.potentials(before), self.potentials(after)
-        share = self.xp.where(gain > loss, loss / (loss - gain), 0.0)
+        share = self.xp.clip(divide(loss, loss - gain), 0.0, 1.0)
         f, g = f + share * (other_f - f), g + share * (other_g - g)
-        return take(f, self.xp.argsort(self.source_order)), take(g, self.xp.argsort(self.target_order))
+        return take(f, inverse_order(self.source_order)), take(g, inverse_order(self.target_order))

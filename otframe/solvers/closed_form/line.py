@@ -7,7 +7,13 @@ from typing import Any
 from otframe.backends import Array, Place, from_host, namespace, to_host
 from otframe.backends.arrays import all_finite, precision, take, total
 from otframe.geometry.line import line_kind, line_power, require_no_overflow, worth_compiling
-from otframe.measures.quantiles import Sweep, cumulative_levels, merge_levels, sweep_potentials
+from otframe.measures.quantiles import (
+    Sweep,
+    ascending_order,
+    cumulative_levels,
+    merge_levels,
+    sweep_potentials,
+)
 from otframe.plans import SparsePlan
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
@@ -46,8 +52,7 @@ class SortAndSweep(Solver[Balanced]):
             found = monotone(x, to_host(a), y, to_host(b), p, _DUST)
             rows, columns, masses, f, g = (from_host(part, a) for part in found)
             return Result(SparsePlan(rows, columns, masses, geometry.shape), (f, g))
-        xp = namespace(a)
-        steps = staircase(a, xp.argsort(geometry.x[:, 0]), b, xp.argsort(geometry.y[:, 0]))
+        steps = staircase(a, ascending_order(geometry.x[:, 0]), b, ascending_order(geometry.y[:, 0]))
         costs = geometry.entries(steps.rows, steps.columns)
         if not all_finite(costs):  # forbidden pairs break the chain of potentials
             general = run.solve(problem, "network_simplex")

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import divide, full, take
+from otframe.measures.gaussian import moments
 from otframe.problems.base import Result
 from otframe.problems.frames import orthonormal
 from otframe.problems.sliced import Sliced
+from otframe.problems.slices import Clouds, Slices, SolvedSlices
+from otframe.problems.sorted_slices import SortedSlices
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
-from otframe.solvers.sliced.slicing import slice_seconds, solved_slices
+from otframe.solvers.sliced.slicing import result_on, slice_seconds, solved_on
 
 _STARTS = 6
 _MOST_AXES_FOR_MOMENTS = 1000
@@ -26,6 +31,7 @@ class SliceAscent(Solver[Sliced]):
 
     name = "slice_ascent"
     problem_type = Sliced
+    host_work = "the pivots, if dim > 1 or p < 1"
     takes_numpy_views = True
 
     def declines(self, problem: Sliced) -> str | None:
@@ -35,46 +41,45 @@ class SliceAscent(Solver[Sliced]):
         return (problem._frames.shape[0] + 100 * _STARTS) * slice_seconds(problem)
 
     def solve(self, problem: Sliced, run: Run) -> Result:
-        xp, drawn = namespace(problem.like), orthonormal(problem._frames)
-        order = xp.argsort(-problem._values(drawn, solved_slices(problem, drawn, run)))
-        best = take(drawn, order[: min(_STARTS, order.shape[0])])
-        ascent = _Ascent(problem, xp.concat([best, _suggested(problem, best[:1, ...])]), run)
-        run.iterate(ascent.step, default_max_iter=_MAX_ITER)
-        frames = take(ascent.frames, xp.argmax(ascent.values, keepdims=True))
-        return Result(frames=frames, slices=solved_slices(problem, frames, run))
+        xp, clouds, drawn = namespace(problem.like), problem._clouds(), orthonormal(problem._frames)
+
+        def slices(frames: Array) -> Slices:
+            if problem._sorts:
+                return SortedSlices(clouds, frames)
+            return SolvedSlices(clouds, frames, solved_on(clouds, frames, run))
+
+        best = take(drawn, xp.argsort(-slices(drawn).values())[: min(_STARTS, drawn.shape[0])])
+        ascent = _Ascent(slices, xp.concat([best, _suggested(clouds, best[:1, ...])]), problem.p)
+        run.iterate(lambda: ascent.climb(run.stride), default_max_iter=_MAX_ITER)
+        return result_on(problem, take(ascent.frames, xp.argmax(ascent.values, keepdims=True)), run)
 
 
-def _suggested(problem: Sliced, fallback: Array) -> Array:
+def _suggested(clouds: Clouds, fallback: Array) -> Array:
     """A frame along the difference of the means, and the one where the second moments differ most."""
-    xp, (x, y), (a, b) = namespace(fallback), problem._centred(), problem.marginals
+    xp, (x, a, y, b, _), dim = namespace(fallback), clouds, fallback.shape[1]
     shift = a @ x - b @ y
     shift = divide(shift, xp.max(abs(shift)))
     frames = [xp.concat([shift + 1e-2 * fallback[:, :1, :], fallback[:, 1:, :]], axis=1)]
     if x.shape[1] <= _MOST_AXES_FOR_MOMENTS:
-        x, y = x - a @ x / xp.sum(a), y - b @ y / xp.sum(b)
-        values, vectors = xp.linalg.eigh((x.T * a) @ x - (y.T * b) @ y)
-        frames.append(take(vectors.T, xp.argsort(-abs(values))[: problem.dim])[None, ...])
+        values, vectors = xp.linalg.eigh(moments(x, a)[1] - moments(y, b)[1])
+        frames.append(take(vectors.T, xp.argsort(-abs(values))[:dim])[None, ...])
     return orthonormal(xp.concat(frames))
 
 
 class _Ascent:
     """All the starts climb together, each with its own step length."""
 
-    def __init__(self, problem: Sliced, frames: Array, run: Run) -> None:
-        self._problem, self._run, self._points = problem, run, problem._centred()
+    def __init__(self, slices: Callable[[Array], Slices], frames: Array, p: float) -> None:
+        self._slices, self._p, self._lengths = slices, p, full(frames.shape[0], 1.0, frames)
         self.frames, (self.values, self._headings) = frames, self._measure(frames)
-        self._lengths = full(frames.shape[0], 1.0, frames)
 
     def _measure(self, frames: Array) -> tuple[Array, Array]:
         """The values, and the gradients of log W_p along the frames. A step of 1 is then a power iteration."""
-        problem, xp, (x, y) = self._problem, namespace(frames), self._points
-        found = list(problem._slopes(frames, solved_slices(problem, frames, self._run)))
-        values = xp.concat([part.values for part in found])
-        slopes = xp.concat([part.source @ x + part.target @ y for part in found])
-        return values, divide(slopes - slopes @ frames.mT @ frames, problem.p * values[:, None, None])
+        values, slopes = self._slices(frames).values_and_gradients()
+        return values, divide(slopes - slopes @ frames.mT @ frames, self._p * values[:, None, None])
 
-    def step(self) -> Step:
-        xp, count = namespace(self.frames), self._run.stride
+    def climb(self, count: int) -> Step:
+        xp = namespace(self.frames)
         for _ in range(count):
             trial = orthonormal(self.frames + self._lengths[:, None, None] * self._headings)
             values, headings = self._measure(trial)
@@ -83,5 +88,5 @@ class _Ascent:
             self._headings = xp.where(rose[:, None, None], headings, self._headings)
             self.values = xp.where(rose, values, self.values)
             self._lengths = xp.where(rose, self._lengths * 1.5, self._lengths / 3)
-        gains = self._problem.p * self._lengths * xp.sum(self._headings**2, axis=(1, 2))
+        gains = self._p * self._lengths * xp.sum(self._headings**2, axis=(1, 2))
         return Step(float(xp.max(divide(gains * self.values, xp.max(self.values)))), count)

@@ -9,6 +9,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.frames import orthonormal
 from otframe.problems.report import Status
 from otframe.problems.sliced import Sliced
+from otframe.problems.slices import Clouds
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
@@ -20,6 +21,7 @@ class Slicing(Solver[Sliced]):
 
     name = "slicing"
     problem_type = Sliced
+    host_work = "the pivots, if dim > 1 or p < 1"
     takes_numpy_views = True
 
     def declines(self, problem: Sliced) -> str | None:
@@ -29,8 +31,7 @@ class Slicing(Solver[Sliced]):
         return problem._frames.shape[0] * slice_seconds(problem)
 
     def solve(self, problem: Sliced, run: Run) -> Result:
-        frames = orthonormal(problem._frames)
-        return Result(frames=frames, slices=solved_slices(problem, frames, run))
+        return result_on(problem, orthonormal(problem._frames), run)
 
 
 def slice_seconds(problem: Sliced) -> float:
@@ -38,13 +39,15 @@ def slice_seconds(problem: Sliced) -> float:
     return 1e-8 * sum(shape) if problem._sorts else 1e-3 + 2e-8 * math.prod(shape)
 
 
-def solved_slices(problem: Sliced, frames: Array, run: Run) -> tuple[Solution, ...]:
-    """The exact solution on each frame; none where the problem needs only to sort."""
-    if problem._sorts:
-        return ()
-    slices = []
+def result_on(problem: Sliced, frames: Array, run: Run) -> Result:
+    return Result(frames=frames, slices=() if problem._sorts else solved_on(problem._clouds(), frames, run))
+
+
+def solved_on(clouds: Clouds, frames: Array, run: Run) -> tuple[Solution, ...]:
+    """The exact solution on each frame."""
+    solutions = []
     for frame in namespace(frames).unstack(frames):
-        slices.append(run.solve(problem._on(frame)))
-        if slices[-1].status is Status.INTERRUPTED:  # a mean over some of the slices would mislead
+        solutions.append(run.solve(clouds.on(frame)))
+        if solutions[-1].status is Status.INTERRUPTED:  # a mean over some of the slices would mislead
             raise KeyboardInterrupt
-    return tuple(slices)
+    return tuple(solutions)

@@ -39,7 +39,7 @@ def measures(draw):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("otframe.geometry.line._LEAST_COMPILED", 0)
+    monkeypatch.setattr("otframe.measures.quantiles.LEAST_COMPILED", 0)
     monkeypatch.setattr("otframe.problems.line.FEW_PAIRS", 0)
 
 
