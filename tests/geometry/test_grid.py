@@ -94,3 +94,13 @@ def test_memory_is_linear_in_the_cells():
         assert solution.plan @ np.ones(len(nu)) == pytest.approx(mu.weights, abs=1e-8)
 
     assert peak_bytes(use) < 1000 * len(mu)
+
+
+@pytest.mark.parametrize("shape", [(48, 40), (9, 10, 20)])
+def test_one_kernel_follows_steep_potentials_as_they_change(shape):
+    """The tilts that suited the last potential, and its empty cells, must not spoil the next."""
+    random, grid = np.random.default_rng(0), Grid([np.linspace(0, 1, size) for size in shape])
+    rows, x, y = grid._transforms_at(2e-5, 0).rows, grid.y[:, 0], grid.y[:, -1]
+    for twist, empty in [(0.3, x > 0.4), (0.3001, y > 0.5), (-1, random.random(len(x)) < 0.9), (0, x > 1)]:
+        g = np.where(empty, -np.inf, twist * x * y + 0.2 * y)
+        assert rows(g) == pytest.approx(PointCloud(grid.x, grid.y).softmin(g, 2e-5), abs=1e-13)
