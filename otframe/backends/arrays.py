@@ -9,7 +9,7 @@ import array_api_extra as xpx
 import numpy as np
 
 from otframe.backends.adapter import Array, HostArray
-from otframe.backends.backend import Place, kernels_enabled
+from otframe.backends.backend import Place, is_wide, kernels_enabled
 from otframe.backends.registry import adapter_of, namespace
 
 #: Decorates code in which infinities and underflow are expected.
@@ -112,12 +112,12 @@ def all_finite(array: Array) -> bool:
 
 def precision(array: Array) -> float:
     """The machine epsilon of `array`."""
-    return 2.0**-52 if Place.of(array).dtype == "float64" else 2.0**-23
+    return 2.0**-52 if is_wide(array) else 2.0**-23
 
 
 def item_size(array: Array) -> int:
     """The bytes in a real number of `array`."""
-    return 8 if Place.of(array).dtype == "float64" else 4
+    return 8 if is_wide(array) else 4
 
 
 # `where` leaks NaN gradients from the branch that it drops, so these mask their argument first.

@@ -54,11 +54,9 @@ class Place(NamedTuple):
 
     @staticmethod
     def of(array: Array) -> Place:
-        if type(array) is np.ndarray and (known := _HOST_PLACES.get(array.dtype)):
+        if type(array) in _HOST_TYPES and (known := _HOST_PLACES.get(array.dtype)):
             return known
-        xp, dtype = namespace(array), array.dtype
-        wide = dtype == xp.float64 or dtype == xp.complex128
-        return Place(adapter_of(array), array.device, "float64" if wide else "float32")
+        return Place(adapter_of(array), array.device, "float64" if is_wide(array) else "float32")
 
     def toward(self, backend: Backend | str) -> Place:
         """Where arrays from here go when they are sent to `backend`."""
@@ -81,20 +79,23 @@ class Place(NamedTuple):
         return Place(self.adapter, self.device, "float64")
 
     def on_host(self) -> Place:
-        return _HOST_PLACES[np.dtype(self.dtype)]
+        return _HOST_PLACES[_FLOATS[self.dtype]]
 
     def receive(self, array: Array) -> Array:
         """`array` moved here, or itself if it is here already. Integers stay integers."""
-        if type(array) is np.ndarray and self.adapter is NUMPY and array.dtype.char in _KEPT[self.dtype]:
-            return array
+        if type(array) is np.ndarray and array.dtype.char in _KEPT[self.dtype]:
+            return array if self.adapter is NUMPY else self.adapter.from_host(array, self.device)
         origin = adapter_of(array)
-        if self.dtype == "float32":  # narrow first: the device may have no float64
-            array = self._cast(array)
         if origin is not self.adapter:
-            array = self.adapter.from_host(origin.to_host(array), self.device)
-        elif array.device != self.device:
-            array = origin.to_device(array, self.device)
-        return self._cast(array)
+            host = origin.to_host(array)
+            kept = host.dtype.char in _KEPT[self.dtype]
+            return self.adapter.from_host(host if kept else self._cast(host), self.device)
+        if array.device == self.device:
+            return self._cast(array)
+        # Of the two devices, only the one that holds float64 is sure to have it.
+        if self.dtype == "float32":
+            return origin.to_device(self._cast(array), self.device)
+        return self._cast(origin.to_device(array, self.device))
 
     def _cast(self, array: Array) -> Array:
         xp = namespace(array)
@@ -110,8 +111,19 @@ class Place(NamedTuple):
 
 
 # Small solves spend much of their time asking where NumPy arrays are.
-_HOST_PLACES: dict[Any, Place] = {np.dtype(name): Place(NUMPY, "cpu", name) for name in _COMPLEX}
+_HOST_TYPES = frozenset({np.ndarray, np.float32, np.float64})
+_FLOATS = {name: np.dtype(name) for name in _COMPLEX}
+_HOST_PLACES: dict[Any, Place] = {dtype: Place(NUMPY, "cpu", name) for name, dtype in _FLOATS.items()}
 _KEPT = {"float32": "fFlq?", "float64": "dDlq?"}
+
+
+def is_wide(array: Array) -> bool:
+    """Whether it is in double precision."""
+    dtype = array.dtype
+    if type(array) in _HOST_TYPES:
+        return dtype.char in "dD"
+    xp = namespace(array)
+    return bool(dtype == xp.float64 or dtype == xp.complex128)
 
 
 def parse_backend(backend: Backend | str) -> Backend:

@@ -11,7 +11,7 @@ import numpy as np
 from otframe.backends.adapter import Array
 from otframe.backends.backend import Place
 from otframe.backends.node import Moves, Node, holds_user_code, map_arrays, parts
-from otframe.backends.registry import NUMPY, adapter_of, find_adapter, namespace
+from otframe.backends.registry import NUMPY, adapter_of, namespace
 from otframe.errors import GradientError
 
 T = TypeVar("T")
@@ -19,12 +19,10 @@ T = TypeVar("T")
 
 def tracked_arrays(*values: Any) -> list[Array]:
     """The arrays inside `values` whose gradient is being recorded."""
-    return [
-        array
-        for part in parts(values)
-        for array in (part._probes() if isinstance(part, Node) else (part,))
-        if (adapter := find_adapter(array)) and adapter.tracks_gradient(array)
-    ]
+    arrays: list[Any] = []
+    for part in parts(values):
+        arrays += part._probes() if isinstance(part, Node) else (part,)
+    return [array for array in arrays if adapter_of(array).tracks_gradient(array)]
 
 
 def detach(value: T) -> T:

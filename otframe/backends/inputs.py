@@ -59,7 +59,7 @@ def _as_numpy(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}.")
-    return array
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
 
 
 def common_place(arrays: Iterable[Array]) -> Place:

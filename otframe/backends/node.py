@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from otframe.backends.adapter import Array
 from otframe.backends.backend import Backend, Place
@@ -15,7 +14,8 @@ T = TypeVar("T")
 Moves = dict[int, tuple[Any, Any]]
 
 _PLAIN = frozenset({type(None), bool, int, float, str})
-_CONTAINERS = (tuple, list, dict)
+_SEQUENCES = (tuple, list)
+_CONTAINERS = (*_SEQUENCES, dict)
 
 
 class cached(Generic[T]):
@@ -32,13 +32,17 @@ class cached(Generic[T]):
         return value
 
 
-@cache
-def _cached_names(kind: type) -> frozenset[str]:
-    return frozenset(name for name in dir(kind) if isinstance(getattr(kind, name, None), cached))
-
-
 class Node:
     """Its attributes may be arrays, other nodes, and tuples, lists and dicts of them."""
+
+    _is_ours: ClassVar[bool] = True
+    _cached_names: ClassVar[frozenset[str]] = frozenset()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        members = {name: member for base in reversed(cls.__mro__) for name, member in vars(base).items()}
+        cls._cached_names = frozenset(name for name, member in members.items() if isinstance(member, cached))
+        cls._is_ours = cls.__module__.startswith("otframe.")
 
     def to(self, backend: Backend | str) -> Self:
         """The same object with its arrays on `backend`."""
@@ -46,16 +50,16 @@ class Node:
         return self if like is None else move(self, Place.of(like).toward(backend))
 
     def _fields(self) -> dict[str, Any]:
-        kind: type = type(self)
-        stale = _cached_names(kind)
-        return (
-            {name: value for name, value in vars(self).items() if name not in stale} if stale else vars(self)
-        )
+        """The attributes, without what is cached."""
+        attributes, stale = self.__dict__, self._cached_names
+        if stale.isdisjoint(attributes):
+            return attributes
+        return {name: value for name, value in attributes.items() if name not in stale}
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed, unchecked."""
         copy = object.__new__(type(self))
-        vars(copy).update(self._fields(), **changes)
+        copy.__dict__.update(self._fields(), **changes)
         return copy
 
     def _moved_from(self, original: Self) -> Self:
@@ -84,39 +88,39 @@ class Immutable(Node):
 
 def map_arrays(value: T, change: Callable[[Array], Array], moves: Moves | None = None) -> T:
     """`value` with every array changed. Shared parts stay shared, and untouched parts are not copied."""
-    moves = {} if moves is None else moves
+    return _mapped(value, change, {} if moves is None else moves)
 
-    def visit(part: Any) -> Any:
-        kind = type(part)
-        if kind in _PLAIN:
-            return part
-        if id(part) in moves:
-            return moves[id(part)][1]
-        if find_adapter(part):
-            result = change(part)
-        elif isinstance(part, Node):
-            fields = part._fields().items()
-            changes = {
-                name: new
-                for name, old in fields
-                if type(old) not in _PLAIN and (new := visit(old)) is not old
-            }
-            result = part._replace(**changes)._moved_from(part) if changes else part
-        elif isinstance(part, _CONTAINERS):
-            olds = list(part.values()) if isinstance(part, dict) else part
-            news = [visit(old) for old in olds]
-            if all(new is old for new, old in zip(news, olds, strict=True)):
-                return part
-            if isinstance(part, dict):
-                return dict(zip(part, news, strict=True))
-            return getattr(kind, "_make", kind)(news)
-        else:
-            return part
-        moves[id(part)] = part, result
-        return result
 
-    mapped: T = visit(value)
-    return mapped
+def _mapped(part: Any, change: Callable[[Array], Array], moves: Moves) -> Any:
+    if id(part) in moves:
+        return moves[id(part)][1]
+    result: Any
+    if isinstance(part, Node):
+        fields = _changed(part._fields().items(), change, moves)
+        result = part._replace(**fields)._moved_from(part) if fields else part
+    elif find_adapter(part):
+        result = change(part)
+    elif isinstance(part, dict):
+        items = _changed(part.items(), change, moves)
+        result = {**part, **items} if items else part
+    elif isinstance(part, _SEQUENCES) and (items := _changed(enumerate(part), change, moves)):
+        build = getattr(type(part), "_make", type(part))
+        result = build(map(items.get, range(len(part)), part))
+    else:
+        return part
+    moves[id(part)] = part, result
+    return result
+
+
+def _changed(
+    pairs: Iterable[tuple[Any, Any]], change: Callable[[Array], Array], moves: Moves
+) -> dict[Any, Any]:
+    """The new values, by key, of those that hold an array which changes."""
+    changed = {}
+    for key, old in pairs:
+        if type(old) not in _PLAIN and (new := _mapped(old, change, moves)) is not old:
+            changed[key] = new
+    return changed
 
 
 def move(value: T, place: Place, moves: Moves | None = None) -> T:
@@ -128,21 +132,22 @@ def reversed_moves(moves: Moves) -> Moves:
     return {id(after): (after, before) for before, after in moves.values()}
 
 
-def parts(value: Any) -> Iterator[Any]:
-    """`value` and everything inside it."""
-    pending, seen = [value], set()
-    while pending:
-        part = pending.pop()
-        if type(part) in _PLAIN or id(part) in seen:
+def parts(value: Any) -> Iterable[Any]:
+    """`value` and everything inside it but plain numbers and strings, each once, depth first."""
+    found: dict[int, Any] = {}
+    _gather((value,), found)
+    return found.values()
+
+
+def _gather(values: Iterable[Any], found: dict[int, Any]) -> None:
+    for part in values:
+        if type(part) in _PLAIN or id(part) in found:
             continue
-        seen.add(id(part))
-        yield part
-        if find_adapter(part):
-            continue
+        found[id(part)] = part
         if isinstance(part, Node):
-            pending.extend(reversed(part._fields().values()))
+            _gather(part._fields().values(), found)
         elif isinstance(part, _CONTAINERS):
-            pending.extend(reversed(part.values() if isinstance(part, dict) else part))
+            _gather(part.values() if isinstance(part, dict) else part, found)
 
 
 def first_array(value: Any) -> Array | None:
@@ -157,7 +162,8 @@ def first_array(value: Any) -> Array | None:
 
 def holds_user_code(value: Any) -> bool:
     """Whether anything inside `value` is a function or a class from outside otframe."""
-    return any(
-        not type(part).__module__.startswith("otframe.") if isinstance(part, Node) else callable(part)
-        for part in parts(value)
-    )
+    return any(map(_is_user_code, parts(value)))
+
+
+def _is_user_code(part: Any) -> bool:
+    return not part._is_ours if isinstance(part, Node) else callable(part)

@@ -38,5 +38,5 @@ class NumPyAdapter(Adapter):
 
     def snapshot(self, array: Array) -> Array:
         copy = np.array(array, order="C")
-        copy.flags.writeable = False
+        copy.setflags(write=False)
         return copy

@@ -62,7 +62,8 @@ def find_adapter(value: object) -> Adapter | None:
 
 
 def adapter_of(array: object) -> Adapter:
-    return find_adapter(array) or NUMPY
+    """As `find_adapter`, with NumPy's for lists and numbers."""
+    return _by_type.get(type(array)) or find_adapter(array) or NUMPY
 
 
 def namespace(array: object) -> Any:

@@ -10,6 +10,7 @@ from otframe.backends.adapter import Adapter, Array, HostArray
 from otframe.errors import GradientError
 
 
+@cache
 def _torch() -> Any:
     import torch
 
@@ -61,8 +62,9 @@ class TorchAdapter(Adapter):
         return host
 
     def from_host(self, array: HostArray, device: Any) -> Array:
-        shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
-        return _torch().from_numpy(array if shareable else array.copy()).to(device)
+        shareable = array.flags.behaved and min(array.strides, default=0) >= 0
+        tensor = _torch().from_numpy(array if shareable else array.copy())
+        return tensor if tensor.device == device else tensor.to(device)
 
     def to_device(self, array: Array, device: Any) -> Array:
         return array.to(device)

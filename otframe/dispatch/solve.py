@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from otframe.backends import Array, Backend, Place, adapter_of, move
-from otframe.backends.arrays import on_cpu, precision
-from otframe.backends.backend import choose_place
+from otframe.backends.arrays import precision
+from otframe.backends.backend import choose_place, kernels_enabled
 from otframe.backends.gradients import constant_work, tracked_arrays
 from otframe.backends.inputs import as_count, as_number
 from otframe.backends.node import Moves, holds_user_code, reversed_moves
@@ -70,13 +70,7 @@ def solve_constant(
 ) -> tuple[Solution, Run]:
     """Solve on `backend` without gradients, and bring the solution back."""
     home = Place.of(problem.like)
-    place = choose_place(home, backend)
-    with constant_work(place):
-        if place == home:
-            return _solve_there(problem, solver, **options)
-        moves: Moves = {}
-        solution, run = _solve_there(move(problem, place, moves), solver, **options)
-        return move(solution, home, reversed_moves(moves)), run
+    return _solve_at(choose_place(home, backend), home, problem, solver, **options)
 
 
 def attach_gradients(problem: Problem, solution: Solution) -> Solution:
@@ -88,11 +82,13 @@ def attach_gradients(problem: Problem, solution: Solution) -> Solution:
         return problem.differentiate(solution)
 
 
-def working_place(problems: Any, solver: Solver[Any], place: Place) -> Place:
+def working_place(place: Place, home: Place, problem: Problem, solver: Solver[Any]) -> Place:
     """`place`, or NumPy if the solver may be handed views of the arrays there."""
-    if place.adapter is NUMPY or not solver.takes_numpy_views:
+    if place.adapter is NUMPY or not solver.takes_numpy_views or not kernels_enabled():
         return place
-    return place.on_host() if on_cpu(place.receive(np.zeros(1))) and not holds_user_code(problems) else place
+    sample = problem.like if place == home else place.receive(np.zeros(1))
+    viewable = place.adapter.shares_host_memory(sample) and not holds_user_code(problem)
+    return place.on_host() if viewable else place
 
 
 def new_run(solver: Solver[Any], like: Array, **options: Any) -> Run:
@@ -112,20 +108,28 @@ def solve_inner(
     problem: Problem, solver: Any = None, *, init: Solution | None = None, **bounds: Any
 ) -> Solution:
     """What `Run.solve` calls."""
-    return _solve_there(problem, choose(problem, solver, warm=init is not None), init=init, **bounds)[0]
+    home, chosen = Place.of(problem.like), choose(problem, solver, warm=init is not None)
+    return _solve_at(home, home, problem, chosen, init=init, **bounds)[0]
 
 
-def _solve_there(
+def _solve_at(
+    place: Place, home: Place, problem: Problem, solver: Solver[Any], **options: Any
+) -> tuple[Solution, Run]:
+    place = working_place(place, home, problem, solver)
+    with constant_work(place):
+        if place == home:
+            return _run(problem, solver, **options)
+        moves: Moves = {}
+        solution, run = _run(move(problem, place, moves), solver, **options)
+        return move(solution, home, reversed_moves(moves)), run
+
+
+def _run(
     problem: Problem, solver: Solver[Any], *, init: Solution | None, **options: Any
 ) -> tuple[Solution, Run]:
     """Run a solver where the problem's arrays are, and have the problem evaluate what it finds."""
     like = problem.like
-    place = Place.of(like)
-    if working_place(problem, solver, place) is not place:
-        moves: Moves = {}
-        solution, run = _solve_there(move(problem, place.on_host(), moves), solver, init=init, **options)
-        return move(solution, place, reversed_moves(moves)), run
-    run = new_run(solver, like, init=init and move(init, place), **options)
+    run = new_run(solver, like, init=init and move(init, Place.of(like)), **options)
     result = solver.solve(problem, run)
     if not isinstance(result, Result):
         raise InputError(
@@ -153,6 +157,9 @@ def concluded(solution: Solution, run: Run, history: History, iterations: int) -
 
 
 def failure(solution: Solution, run: Run) -> str:
+    """Why it did not converge, and what to try; empty if it did."""
+    if solution.converged:
+        return ""
     return (
         f"{run.failed_loop} did not converge ({solution.status}): the residual is {solution.residual:.2g} after "
         f"{solution.iterations} iterations, and tol is {run.tol:.2g}. {solution.status.advice}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -45,40 +46,55 @@ def solve_chunk(tasks: Sequence[Task], bounds: dict[str, Any], kernels: bool) ->
 
 def solve_tasks(tasks: Sequence[Task], bounds: dict[str, Any]) -> Iterator[Outcome]:
     """The outcomes, in any order."""
-    for place, group in _groups(tasks):
-        stacked: Sequence[Outcome | None] = [None] * len(group)
-        if place is not None and len(group) >= _LEAST_STACK:
+    for group in _groups(tasks):
+        for stack in _stacks(group):
             try:
-                stacked = _solve_stack(group, place, bounds)
+                finished = _solve_stack(stack, bounds) if len(stack.tasks) >= _LEAST_STACK else {}
             except Exception:  # solving each alone finds the problem at fault, and raises it again
-                stacked = [None] * len(group)
-        yield from filter(None, stacked)
-        yield from (_solve_alone(task, bounds) for task, done in zip(group, stacked, strict=True) if not done)
+                finished = {}
+            yield from finished.values()
+            yield from (_solve_alone(task, bounds) for task in stack.tasks if task.position not in finished)
 
 
-def _place(task: Task) -> Place:
-    home = Place.of(task.problem.like)
-    return home if task.backend is None else home.toward(task.backend)
+class _Group(NamedTuple):
+    """Tasks for one solver, whose arrays are at `home` and are worked on at `site`."""
+
+    solver: Any
+    home: Place
+    site: Place
+    tasks: list[Task]
 
 
-def _groups(tasks: Sequence[Task]) -> Iterator[tuple[Place | None, list[Task]]]:
-    """Stacks with the place to solve each in, and single tasks with `None`."""
-    groups: dict[Hashable, list[Task]] = defaultdict(list)
+def _groups(tasks: Sequence[Task]) -> Iterator[_Group]:
+    groups: list[_Group] = []
     for task in tasks:
-        solver, key = task.solver, None
-        if isinstance(solver, Stacking) and task.init is None:
-            place = _place(task)
-            with constant_work(place):
-                key = solver.stack_key(task.problem)
-        if key is None:
-            yield None, [task]
-        else:
-            groups[id(solver), place.adapter.name, str(place.device), place.dtype, key].append(task)
-    for group in groups.values():
-        stacker: Any = group[0].solver
-        count = -(-len(group) // max(1, stacker.stack_size(group[0].problem)))
+        home = Place.of(task.problem.like)
+        place = home if task.backend is None else home.toward(task.backend)
+        if task.init is not None or not isinstance(task.solver, Stacking):
+            yield _Group(None, home, place, [task])
+            continue
+        setting = task.solver, home, working_place(place, home, task.problem, task.solver)
+        # Searched, since a device need not be hashable.
+        if (group := next((group for group in groups if group[:3] == setting), None)) is None:
+            groups.append(group := _Group(*setting, []))
+        group.tasks.append(task)
+    yield from groups
+
+
+def _stacks(group: _Group) -> Iterator[_Group]:
+    """The group split by its solver's keys, and then evenly into stacks that are not too large."""
+    if len(group.tasks) < _LEAST_STACK:
+        yield group
+        return
+    alike: dict[Hashable, list[Task]] = defaultdict(list)
+    with constant_work(group.home):
+        for task in group.tasks:
+            alike[group.solver.stack_key(task.problem)].append(task)
+    for key, tasks in alike.items():
+        most = 1 if key is None else group.solver.stack_size(move(tasks[0].problem, group.site))
+        count = math.ceil(len(tasks) / max(1, most))
         for part in range(count):
-            yield _place(group[0]), group[part * len(group) // count : (part + 1) * len(group) // count]
+            yield group._replace(tasks=tasks[part * len(tasks) // count : (part + 1) * len(tasks) // count])
 
 
 def _solve_alone(task: Task, bounds: dict[str, Any]) -> Outcome:
@@ -86,34 +102,26 @@ def _solve_alone(task: Task, bounds: dict[str, Any]) -> Outcome:
         solution, run = solve_constant(task.problem, task.solver, task.backend, init=task.init, **bounds)
     except Exception as error:
         return Outcome(task.position, error=error)
-    return Outcome(task.position, solution, "" if solution.converged else failure(solution, run))
+    return Outcome(task.position, solution, failure(solution, run))
 
 
-def _solve_stack(tasks: list[Task], place: Place, bounds: dict[str, Any]) -> list[Outcome | None]:
-    """`None` for the problems that the stack left unfinished."""
-    solver: Any = tasks[0].solver
-    given, homes = [task.problem for task in tasks], [Place.of(task.problem.like) for task in tasks]
-    outcomes: list[Outcome | None] = []
-    with constant_work(place):
-        site = working_place(given, solver, place)
-        moves: list[Moves] = [{} for _ in tasks]
-        problems = [
-            p if home == site else move(p, site, log)
-            for p, home, log in zip(given, homes, moves, strict=True)
-        ]
+def _solve_stack(stack: _Group, bounds: dict[str, Any]) -> dict[int, Outcome]:
+    """The outcomes by position, without the problems that the stack left unfinished."""
+    solver, home, site, tasks = stack
+    moves: Moves = {}
+    finished = {}
+    with constant_work(site):
+        problems = [task.problem if home == site else move(task.problem, site, moves) for task in tasks]
         run = new_run(solver, problems[0].like, **bounds)
         results = solver.solve_stack(problems, run)
-        ended, seconds = run.status, run.history.seconds[-1:]
+        ended, seconds, returns = run.status, run.history.seconds[-1:], reversed_moves(moves)
         final = ended is Status.INTERRUPTED or (ended is Status.MAX_ITER and bounds["max_iter"] is not None)
-        for task, problem, result, home, log in zip(tasks, problems, results, homes, moves, strict=True):
+        for task, problem, result in zip(tasks, problems, results, strict=True):
             solution = problem.evaluate(result)
             run.status = Status.CONVERGED if solution.residual <= run.tol else ended
             count = result.extras.get("iterations", run.iterations)
             concluded(solution, run, History((solution.residual,), (count,), seconds), count)
-            if not (solution.converged or (final and solution.status is ended)):
-                outcomes.append(None)
-                continue
-            message = "" if solution.converged else failure(solution, run)
-            solution = solution if home == site else move(solution, home, reversed_moves(log))
-            outcomes.append(Outcome(task.position, solution, message))
-    return outcomes
+            if solution.converged or (final and solution.status is ended):
+                solution = solution if home == site else move(solution, home, returns)
+                finished[task.position] = Outcome(task.position, solution, failure(solution, run))
+    return finished

@@ -30,11 +30,10 @@ class Measure(Immutable):
     axes: tuple[Array, ...] | None = None
 
     def __init__(self, points: Any, weights: Any = None) -> None:
+        points = as_points(points, "points")
         if weights is None:
-            points = as_points(points, "points")
             weights = full(points.shape[0], 1 / points.shape[0], points)
         else:
-            points = as_points(points, "points")
             weights = as_weights(weights, "weights", like=points)
             if weights.shape[0] != points.shape[0]:
                 raise InputError(
@@ -43,9 +42,8 @@ class Measure(Immutable):
                 )
             place = common_place([points, weights])
             points, weights = place.receive(points), place.receive(weights)
-        adapter = adapter_of(points)
-        self.points = adapter.snapshot(points)
-        self.weights = adapter.snapshot(weights)
+        snapshot = adapter_of(points).snapshot
+        self.points, self.weights = snapshot(points), snapshot(weights)
 
     @staticmethod
     def histogram(weights: Any) -> Measure:

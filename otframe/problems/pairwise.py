@@ -43,10 +43,10 @@ def declare_pair(source: Any, target: Any, cost: Any, geometry: Any) -> tuple[Me
             f"The cost has shape {geometry.shape}, but source has {len(source)} atoms and target has "
             f"{len(target)}. It needs one row for each source atom and one column for each target atom."
         )
-    arrays = source.weights, target.weights, geometry.like
-    if len({(type(array), array.dtype, str(array.device)) for array in arrays}) == 1:
+    a, b, like = source.weights, target.weights, geometry.like
+    if Place.of(a) == Place.of(b) == Place.of(like):
         return source, target, geometry
-    return move((source, target, geometry), common_place(arrays))
+    return move((source, target, geometry), common_place([a, b, like]))
 
 
 def derive_geometry(source: Measure, target: Measure, cost: Any) -> Geometry:
