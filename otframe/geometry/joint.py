@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from otframe.backends import Array, Immutable, Place, adapter_of, namespace
-from otframe.backends.arrays import arange, full, masked_product, take
+from otframe.backends.arrays import arange, full, logsumexp, masked_product, take
 from otframe.backends.inputs import as_floats, first_position
 from otframe.errors import GradientError, InputError, require_fits
 from otframe.geometry.base import ALL, Geometry
@@ -148,8 +148,12 @@ def outer_sum(vectors: Sequence[Array]) -> Array:
     return sum(along(vector, axis, len(vectors)) for axis, vector in enumerate(vectors))
 
 
-def other_axes(count: int, *kept: int) -> tuple[int, ...]:
-    return tuple(axis for axis in range(count) if axis not in kept)
+def joint_transform(costs: Array, folded: Sequence[Array], axis: int, epsilon: float) -> Array:
+    """The best potential along `axis`, given the others with their weights folded in; soft if ε > 0."""
+    xp = namespace(costs)
+    others = sum(along(own, s, len(folded)) for s, own in enumerate(folded) if s != axis)
+    rows = xp.reshape(xp.moveaxis(costs - others, axis, 0), (costs.shape[axis], -1))
+    return -epsilon * logsumexp(rows / -epsilon) if epsilon else xp.min(rows, axis=1)
 
 
 def inner_product(masses: Array, costs: Array) -> Array:
@@ -158,6 +162,6 @@ def inner_product(masses: Array, costs: Array) -> Array:
 
 
 def spelled(shape: tuple[int, ...]) -> str:
-    return (
-        f"{shape[0]}^{len(shape)}" if len(shape) > 4 and len(set(shape)) == 1 else "×".join(map(str, shape))
-    )
+    if len(shape) > 4 and len(set(shape)) == 1:
+        return f"{shape[0]}^{len(shape)}"
+    return "×".join(map(str, shape))

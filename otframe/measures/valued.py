@@ -13,12 +13,20 @@ from otframe.measures.measure import Measure
 
 
 class ValuedGrid(Immutable):
+    """What `VectorGrid` and `MatrixGrid` share.
+
+    Attributes:
+        values: What the cells hold.
+        axes: The coordinates along each axis.
+    """
+
     values: Array
     axes: tuple[Array, ...]
 
     def _declare(self, values: Array, masses: Array, axes: Any) -> None:
-        self.total = Measure.grid(masses, axes)
-        self.axes = self.total.axes or ()
+        #: The mass in each cell: the sum of its channels, or its trace.
+        self._cells = Measure.grid(masses, axes)
+        self.axes = self._cells.axes or ()
         self.values = adapter_of(self.axes[0]).snapshot(Place.of(self.axes[0]).receive(values))
 
     def __repr__(self) -> str:
@@ -31,9 +39,6 @@ class VectorGrid(ValuedGrid):
     Args:
         values: Non-negative, of shape `(*grid, channels)`.
         axes: As for `Measure.grid`.
-
-    Attributes:
-        total: The sum of the channels, as a `Measure.grid`.
     """
 
     def __init__(self, values: Any, axes: Any = None) -> None:
@@ -50,9 +55,6 @@ class MatrixGrid(ValuedGrid):
     Args:
         values: Of shape `(*grid, k, k)`.
         axes: As for `Measure.grid`.
-
-    Attributes:
-        total: The traces, as a `Measure.grid`.
     """
 
     def __init__(self, values: Any, axes: Any = None) -> None:

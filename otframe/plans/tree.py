@@ -46,19 +46,19 @@ class TreePlan(JointPlan):
     """
 
     def __init__(self, plans: dict[Edge, Plan]) -> None:
-        self.plans = plans
+        self._plans = plans
         sizes = {node: plan.shape[side] for edge, plan in plans.items() for side, node in enumerate(edge)}
         self.shape = tuple(sizes[node] for node in range(len(sizes)))
 
     @property
     def _like(self) -> Array:
-        return next(iter(self.plans.values()))._like
+        return next(iter(self._plans.values()))._like
 
     @cached
     def _messages(self) -> tuple[dict[int, Array], dict[Edge, Plan]]:
         """The marginal of each node, and of each edge in both directions."""
-        nodes, edges = {0: next(iter(self.plans.values())).marginals[0]}, {}
-        for (parent, child), plan in self.plans.items():
+        nodes, edges = {0: next(iter(self._plans.values())).marginals[0]}, {}
+        for (parent, child), plan in self._plans.items():
             ones = full(plan.shape[1], 1.0, self._like)
             own = plan._scaled(divide(nodes[parent], plan.marginals[0]), ones)
             edges[parent, child], edges[child, parent] = own, own.T
@@ -75,7 +75,7 @@ class TreePlan(JointPlan):
         return ChainedPlan(steps, links) if links else steps[0]
 
     def _path(self, i: int, j: int) -> list[int]:
-        parents = {child: parent for parent, child in self.plans}
+        parents = {child: parent for parent, child in self._plans}
         up, down = [i], [j]
         while up[-1] in parents:
             up.append(parents[up[-1]])
@@ -86,7 +86,7 @@ class TreePlan(JointPlan):
     def _dense(self) -> Array:
         xp, count = namespace(self._like), len(self.shape)
         tensor = along(self._marginal(0), 0, count)
-        for edge, plan in self.plans.items():
+        for edge, plan in self._plans.items():
             conditional = divide(plan._dense(), plan.marginals[0][:, None])
             sizes = tuple(size if axis in edge else 1 for axis, size in enumerate(self.shape))
             tensor = tensor * xp.reshape(conditional if edge[0] < edge[1] else conditional.T, sizes)
@@ -94,7 +94,7 @@ class TreePlan(JointPlan):
 
     def _draw(self, k: int, random: np.random.Generator) -> Sequence[HostArray]:
         drawn = {0: pick(to_host(self._marginal(0)), random.random(k))}
-        for (parent, child), plan in self.plans.items():
+        for (parent, child), plan in self._plans.items():
             drawn[child] = _draw_given(plan, drawn[parent], random.random(k))
         return [drawn[node] for node in range(len(drawn))]
 
@@ -107,10 +107,8 @@ def _draw_given(plan: Plan, rows: HostArray, levels: HostArray) -> HostArray:
     table = plan.sparse() if isinstance(plan, SparsePlan) else None
     for span in plan._spans(len(drawn)):
         wanted = drawn[span]
-        block = (
-            to_host(plan._rows(from_host(wanted, plan._like))) if table is None else table[wanted].toarray()
-        )
-        for masses in block:
+        block = plan._rows(from_host(wanted, plan._like)) if table is None else table[wanted].toarray()
+        for masses in to_host(block):
             own = next(groups)
             columns[own] = pick(masses, levels[own])
     return columns
@@ -120,35 +118,33 @@ class ChainedPlan(Plan):
     """P₁ diag(link₁) P₂ ⋯ Pₖ: the plan between the ends of a path."""
 
     def __init__(self, steps: Sequence[Plan], links: Sequence[Array]) -> None:
-        self.steps, self.links = tuple(steps), tuple(links)
+        self._steps, self._links = tuple(steps), tuple(links)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.steps[0].shape[0], self.steps[-1].shape[1]
+        return self._steps[0].shape[0], self._steps[-1].shape[1]
 
     @property
     def T(self) -> ChainedPlan:
-        return ChainedPlan([step.T for step in self.steps[::-1]], self.links[::-1])
+        return ChainedPlan([step.T for step in self._steps[::-1]], self._links[::-1])
 
     @property
     def _like(self) -> Array:
-        return self.links[0]
+        return self._links[0]
 
     def _product(self, vectors: Array) -> Array:
-        for step, link in zip(self.steps[:0:-1], self.links[::-1], strict=True):
+        for step, link in zip(self._steps[:0:-1], self._links[::-1], strict=True):
             vectors = link[:, None] * step._product(vectors)
-        return self.steps[0]._product(vectors)
+        return self._steps[0]._product(vectors)
 
     def _rows(self, rows: Array) -> Array:
-        block = self.steps[0]._rows(rows).T
-        for step, link in zip(self.steps[1:], self.links, strict=True):
+        block = self._steps[0]._rows(rows).T
+        for step, link in zip(self._steps[1:], self._links, strict=True):
             block = step.T._product(link[:, None] * block)
         return block.T
 
     def _scaled(self, u: Array, v: Array) -> ChainedPlan:
-        (first, *middle, last), xp = self.steps, namespace(u)
-        first, last = (
-            first._scaled(u, xp.ones_like(self.links[0])),
-            last._scaled(xp.ones_like(self.links[-1]), v),
-        )
-        return ChainedPlan([first, *middle, last], self.links)
+        (first, *middle, last), xp = self._steps, namespace(u)
+        first = first._scaled(u, xp.ones_like(self._links[0]))
+        last = last._scaled(xp.ones_like(self._links[-1]), v)
+        return ChainedPlan([first, *middle, last], self._links)

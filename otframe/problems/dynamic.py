@@ -61,12 +61,12 @@ class Dynamic(Problem):
         target: Of the same kind, on the same grid.
         steps: How many steps of time, at least 2.
         growth: The length κ that prices creating and destroying mass, which then travels no farther than πκ.
-        coupling: For a `VectorGrid`, how much cheaper it is for the channels to move together: the mobility is
-            diag(u) + coupling · Σu · qqᵀ, with q the constant unit vector.
+        cohesion: For a `VectorGrid`, how much cheaper it is for the channels to move together: the mobility is
+            diag(u) + cohesion · Σu · qqᵀ, with q the constant unit vector.
     """
 
     def __init__(
-        self, source: Any, target: Any, steps: int = 32, growth: float | None = None, *, coupling: float = 0
+        self, source: Any, target: Any, steps: int = 32, *, growth: float | None = None, cohesion: float = 0
     ) -> None:
         self._widths = spacings(getattr(source, "axes", None), "source")
         spacings(getattr(target, "axes", None), "target")
@@ -76,12 +76,12 @@ class Dynamic(Problem):
             raise InputError(f"source and target must be Measure.grid, not {type(source).__name__}.")
         require_one_grid(source.axes or (), target.axes, "source and target")
         self.source, self.target = move((source, target), common_place([source.values, target.values]))
-        self.steps, self.coupling = as_count(steps, "steps", least=2), as_number(coupling, "coupling")
+        self.steps, self.cohesion = as_count(steps, "steps", least=2), as_number(cohesion, "cohesion")
         self.growth = None if growth is None else as_number(growth, "growth", strict=True)
         self._shape = sizes(source.axes or ())
         self._held = tuple(source.values.shape[len(self._shape) :])
-        if self.coupling and len(self._held) != 1:
-            raise InputError("coupling acts between the channels of a VectorGrid. Leave it out.")
+        if self.cohesion and len(self._held) != 1:
+            raise InputError("cohesion acts between the channels of a VectorGrid. Leave it out.")
         size = math.prod(source.values.shape) * self.steps * item_size(self.like) * (len(self._shape) + 1)
         require_fits(f"{self.steps} steps on this grid", _ARRAYS_PER_WAY * size, "Use fewer cells or steps.")
         if self.growth is None:
@@ -104,13 +104,13 @@ class Dynamic(Problem):
 
     @property
     def _cells(self) -> Measure:
-        return self.source.total if isinstance(self.source, ValuedGrid) else self.source
+        return self.source._cells if isinstance(self.source, ValuedGrid) else self.source
 
     @cached
     def _fibre(self) -> Channels:
         if isinstance(self.source, MatrixGrid):
             return Matrices(self._held[0], self.like)
-        return Channels(math.prod(self._held), self.coupling, self.like)
+        return Channels(math.prod(self._held), self.cohesion, self.like)
 
     def _grid(self, unit: float = 1.0) -> Staggered:
         """With lengths measured in `unit`."""
@@ -146,10 +146,8 @@ class Dynamic(Problem):
         xp, fibre = namespace(potential), self._fibre
         pairs = zip(grid.gradients(fibre.offer(potential)), spins, strict=True)
         squares = [fibre.square(slope / 2 + spin - fibre.allowed(spin)) for slope, spin in pairs]
-        kinetic, zero = (
-            fibre.collect(grid.shares(squares)) / (2 * self.steps),
-            xp.zeros_like(potential[:1, ...]),
-        )
+        kinetic = fibre.collect(grid.shares(squares)) / (2 * self.steps)
+        zero = xp.zeros_like(potential[:1, ...])
         return xp.concat([zero, potential - kinetic]) - xp.concat([potential + kinetic, zero])
 
     def evaluate(self, result: Result) -> Solution:
@@ -210,7 +208,7 @@ class Dynamic(Problem):
             faces = grid.means(fibre.extend(path[1:, ...] + path[:-1, ...]) / 2)
             action = 0.0
             for face, flux, mend in zip(faces, kept, grid.least_fluxes(missing), strict=True):
-                common = xp.zeros_like(flux[:, : int(bool(self.coupling)), ...])
+                common = xp.zeros_like(flux[:, : int(bool(self.cohesion)), ...])
                 action += fibre.action(face, flux + xp.concat([mend, common], axis=1)) / self.steps
             least = min(least, action)
         return least
@@ -232,6 +230,6 @@ class Dynamic(Problem):
 
     def __repr__(self) -> str:
         options = "".join(
-            f", {name}={getattr(self, name):g}" for name in ("growth", "coupling") if getattr(self, name)
+            f", {name}={getattr(self, name):g}" for name in ("growth", "cohesion") if getattr(self, name)
         )
         return f"Dynamic({'×'.join(map(str, self.source.values.shape))}, steps={self.steps}{options})"

@@ -13,25 +13,25 @@ from otframe.measures.bures import compose, symmetric, trace
 
 
 class Channels:
-    """Masses u that move at the price wᵀM⁻¹w, with the mobility M = diag(u) + coupling · Σu · qqᵀ.
+    """Masses u that move at the price wᵀM⁻¹w, with the mobility M = diag(u) + cohesion · Σu · qqᵀ.
 
     q is the constant unit vector. The second term acts as one more channel, of mass ⟨q, u⟩, whose flux is shared
     out among the others; every channel then has the scalar price w²/u.
 
     Attributes:
-        basis: An orthogonal matrix that makes the next two diagonal; `None` without coupling.
+        basis: An orthogonal matrix that makes the next two diagonal; `None` without cohesion.
         mass_gains: The eigenvalues of `collect` after `extend`.
         flux_gains: Those of `share` after `offer`.
         mobility: The most that the sum of M's entries is, for a unit of mass.
         unit: The price of 1 for every unit of mass.
     """
 
-    def __init__(self, count: int, coupling: float, like: Array) -> None:
+    def __init__(self, count: int, cohesion: float, like: Array) -> None:
         self.basis = self._masses = self._fluxes = None
-        common, gain = np.eye(count)[0] * bool(coupling), coupling * math.sqrt(count)
+        common, gain = np.eye(count)[0] * bool(cohesion), cohesion * math.sqrt(count)
         self.mass_gains, self.flux_gains = from_host(1 + common, like), from_host(1 + gain * common, like)
-        self.mobility, self.unit = 1 + coupling * count, from_host(np.ones(count), like)
-        if coupling:
+        self.mobility, self.unit = 1 + cohesion * count, from_host(np.ones(count), like)
+        if cohesion:
             basis = cosines(count)[0]
             self.basis = from_host(basis, like)
             self._masses, self._fluxes = (

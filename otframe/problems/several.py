@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from otframe.backends import Array, Place, adapter_of, namespace
-from otframe.backends.arrays import precision, total
+from otframe.backends.arrays import log, precision, total
 from otframe.backends.inputs import common_place
 from otframe.backends.node import first_array
 from otframe.backends.registry import NUMPY, find_adapter
@@ -59,6 +60,26 @@ def evened_weights(measures: Sequence[Measure]) -> tuple[Array, ...]:
     masses = [total(measure.weights) for measure in measures]
     mean = sum(masses) / len(masses)
     return tuple(measure.weights * (mean / mass) for measure, mass in zip(measures, masses, strict=True))
+
+
+def finite(potential: Array) -> Array:
+    """An empty atom may be forbidden every partner; any potential is then right for it."""
+    xp = namespace(potential)
+    return xp.where(xp.isfinite(potential), potential, 0.0)
+
+
+def weighted(potential: Array, weights: Array, epsilon: float) -> Array:
+    """The potential with its weights folded in: −inf at an empty atom."""
+    if epsilon:
+        return potential + epsilon * log(weights)
+    return namespace(weights).where(weights > 0, potential, -math.inf)
+
+
+def largest_error(marginals: Iterable[Array], targets: Iterable[Array]) -> Array:
+    """The largest L1 distance of a marginal from its target, in float64 where the device has it."""
+    gaps = [abs(have - want) for have, want in zip(marginals, targets, strict=True)]
+    xp, wide = namespace(gaps[0]), Place.of(gaps[0]).widened()
+    return xp.max(xp.stack([xp.sum(wide.receive(gap)) for gap in gaps]))
 
 
 def fixed_cost(plan: Plan, geometry: Geometry) -> Array:

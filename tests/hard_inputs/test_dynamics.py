@@ -47,7 +47,7 @@ def test_rounded_masses_and_an_empty_channel(on):
         (lambda: otf.Dynamic(FLAT, FLAT.normalized()), "has 4 and target has 1.*growth"),
         (lambda: otf.Dynamic(FLAT, FLAT, 1), "steps"),
         (lambda: otf.Dynamic(FLAT, FLAT, growth=0), "growth"),
-        (lambda: otf.Dynamic(FLAT, FLAT, coupling=1), "VectorGrid"),
+        (lambda: otf.Dynamic(FLAT, FLAT, cohesion=1), "VectorGrid"),
         (lambda: otf.VectorGrid([[1, -1]]), r"\[0, 1\] is negative"),
         (lambda: otf.MatrixGrid([[[1, 2], [2, 1]]]), "negative eigenvalue"),
         (lambda: otf.MatrixGrid([[[1, 1], [0, 1]]]), "not symmetric"),

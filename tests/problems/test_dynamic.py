@@ -70,7 +70,7 @@ def test_the_discrete_optimum_is_that_of_a_conic_solver():
 def test_growth_gives_the_hellinger_kantorovich_value(growth):
     mu, nu = grid(bump(48, 0.35, 0.06)), grid(2 * bump(48, 0.6, 0.08))
     static = otf.Unbalanced(mu, nu, otf.costs.HellingerKantorovich(2 * growth), penalty=otf.divergences.KL(1))
-    solution = otf.solve(otf.Dynamic(mu, nu, 24, growth))
+    solution = otf.solve(otf.Dynamic(mu, nu, 24, growth=growth))
     assert float(solution.value) == pytest.approx(4 * growth**2 * float(otf.solve(static).value), rel=0.02)
     assert solution.sources.sum() / 24 == pytest.approx(1)
 
@@ -84,21 +84,23 @@ def channels():
 @pytest.mark.parametrize("growth", [None, 0.3])
 def test_vectors_and_commuting_matrices_reduce_to_scalars(on, growth):
     a, b = channels()
-    scalars = sum(value(grid(a[:, k]), grid(b[:, k]), 4, growth) for k in range(2))
-    assert value(otf.VectorGrid(on(a)), otf.VectorGrid(on(b)), 4, growth) == pytest.approx(scalars, rel=1e-3)
+    scalars = sum(value(grid(a[:, k]), grid(b[:, k]), 4, growth=growth) for k in range(2))
+    assert value(otf.VectorGrid(on(a)), otf.VectorGrid(on(b)), 4, growth=growth) == pytest.approx(
+        scalars, rel=1e-3
+    )
     turn = np.array([[0.6, -0.8], [0.8, 0.6]])
     A, B = (otf.MatrixGrid(on(turn * side[:, None, :] @ turn.T)) for side in (a, b))
-    solution = otf.solve(otf.Dynamic(A, B, 4, growth))
+    solution = otf.solve(otf.Dynamic(A, B, 4, growth=growth))
     assert float(solution.value) == pytest.approx(scalars, rel=1e-3)
     assert solution.certificate().gap < 0.03 * scalars
     assert solution.interpolate(0.4).values.shape == (16, 2, 2)
 
 
 def test_coupled_channels_that_move_together():
-    """With equal channels, the mobility along q is (1 + 2 · coupling) times the scalar one."""
+    """With equal channels, the mobility along q is (1 + 2 · cohesion) times the scalar one."""
     a, b = bump(16, 0.3, 0.1), bump(16, 0.7, 0.1)
     solution = otf.solve(
-        otf.Dynamic(otf.VectorGrid(np.c_[a, a]), otf.VectorGrid(np.c_[b, b]), 6, coupling=1.5)
+        otf.Dynamic(otf.VectorGrid(np.c_[a, a]), otf.VectorGrid(np.c_[b, b]), 6, cohesion=1.5)
     )
     assert float(solution.value) == pytest.approx(2 * value(grid(a), grid(b), 6) / 4, rel=1e-3)
     assert solution.certificate().gap < 0.03 * solution.value

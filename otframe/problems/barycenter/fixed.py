@@ -26,10 +26,9 @@ from otframe.problems.barycenter.base import Barycenter, Request, shares_its_poi
 from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import c_transform, primal_bound
 from otframe.problems.epsilon import Relative
-from otframe.problems.joint_bounds import finite
 from otframe.problems.pairwise import declare_pair
 from otframe.problems.report import Certificate
-from otframe.problems.several import as_measures, fixed_cost, require_one_mass
+from otframe.problems.several import as_measures, finite, fixed_cost, require_one_mass
 
 _MOST_EIGENVALUES = 2_000
 

@@ -24,8 +24,8 @@ from otframe.problems.barycenter.quantiles import match_quantiles
 from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import dual_bound, primal_bound
 from otframe.problems.epsilon import Relative
-from otframe.problems.joint_bounds import joint_dual_bound, joint_error
 from otframe.problems.multimarginal import MultiMarginal
+from otframe.problems.multimarginal.bounds import joint_dual_bound, joint_error
 from otframe.problems.report import Certificate
 from otframe.problems.several import as_measures, require_one_mass
 
@@ -80,19 +80,19 @@ class TrueBarycenter(_MovingAtoms):
     def evaluate(self, result: Result) -> Solution:
         joint, shares = result.plan, self._shares
         ends = [
-            take(measure.points, index) for measure, index in zip(self._inputs, joint.indices, strict=True)
+            take(measure.points, index) for measure, index in zip(self._inputs, joint._indices, strict=True)
         ]
         # Offsets from the first input keep their digits far from the origin.
         points = ends[0] + sum(shares[s] * (end - ends[0]) for s, end in enumerate(ends))
-        count = joint.masses.shape[0]
+        count = joint._masses.shape[0]
         plans = [
-            SparsePlan(arange(count, points), index, joint.masses, (count, size))
-            for index, size in zip(joint.indices, joint.shape, strict=True)
+            SparsePlan(arange(count, points), index, joint._masses, (count, size))
+            for index, size in zip(joint._indices, joint.shape, strict=True)
         ]
-        terms = [dot(joint.masses, dot(end - points, end - points)) for end in ends]
+        terms = [dot(joint._masses, dot(end - points, end - points)) for end in ends]
         potentials = [f / shares[s] for s, f in enumerate(result.potentials or ())]
         residual = joint_error(joint, self._marginals)
-        return self._solution(atoms(points, joint.masses), terms, plans, potentials, residual)
+        return self._solution(atoms(points, joint._masses), terms, plans, potentials, residual)
 
     def certify(self, solution: Any) -> Certificate:
         shares, marginals = self._shares, self._marginals

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import divide, dot, exp, log, logsumexp, quietly, total
+from otframe.backends.arrays import clip, divide, dot, exp, log, logsumexp, quietly, total
 from otframe.backends.gradients import constant_work, detach
-from otframe.divergences.duals import BoxDual, Dual, KLDual, clip
+from otframe.divergences.duals import BoxDual, Dual, KLDual
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.joint import inner_product
@@ -20,8 +20,8 @@ from otframe.problems.barycenter.base import Request
 from otframe.problems.barycenter.exact_dual import admissible, feasible_potentials, highest_potentials
 from otframe.problems.barycenter.fixed import FixedBarycenter
 from otframe.problems.base import Result, Solution
-from otframe.problems.joint_bounds import finite
 from otframe.problems.report import Certificate
+from otframe.problems.several import finite
 from otframe.problems.unbalanced import as_penalties
 
 _BISECTIONS = 56

@@ -24,7 +24,7 @@ def match_quantiles(
         [wide(own) for own in map(take, points, orders)], list(map(wide, weights)), wide(shares)
     )
     return (
-        plan._replace(indices=tuple(map(take, orders, plan.indices))),
+        plan._replace(_indices=tuple(map(take, orders, plan._indices))),
         [place.receive(take(f, xp.argsort(order))) for f, order in zip(potentials, orders, strict=True)],
     )
 

@@ -17,7 +17,7 @@ from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter, PenalisedBarycenter
 from otframe.problems.barycenter.penalised import bounded, consensus, response
 from otframe.problems.base import Result
-from otframe.problems.joint_bounds import finite
+from otframe.problems.several import finite
 from otframe.solvers.scaling.newton import pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 

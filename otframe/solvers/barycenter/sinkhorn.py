@@ -10,7 +10,7 @@ from otframe.geometry.moments import cost_spread
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter, PenalisedBarycenter
 from otframe.problems.base import Result, Solution
-from otframe.problems.joint_bounds import finite, weighted
+from otframe.problems.several import finite, weighted
 from otframe.solvers.barycenter.debiased import DebiasedScheme
 from otframe.solvers.barycenter.scheme import BarycenterScheme
 from otframe.solvers.base import Solver

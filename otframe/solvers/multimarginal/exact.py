@@ -9,12 +9,12 @@ import numpy as np
 
 from otframe.backends import HostArray, from_host, to_host
 from otframe.backends.arrays import precision
-from otframe.geometry.joint import outer_sum
+from otframe.geometry.joint import joint_transform, outer_sum
 from otframe.geometry.tuples import lowest_tuples, tuple_incidence
 from otframe.plans.joint import SparseJoint, staircase
 from otframe.problems.base import Result
-from otframe.problems.joint_bounds import finite, joint_transform
 from otframe.problems.multimarginal import MultiMarginal
+from otframe.problems.several import finite
 from otframe.solvers.base import Solver
 from otframe.solvers.linear_program import Program, optimise
 from otframe.solvers.loop import Run
@@ -72,7 +72,7 @@ class _Tuples(Program):
         if self._costs.size <= _FEW_TUPLES:
             return np.arange(self._costs.size)
         reduced = self._costs - outer_sum(self.split(duals))
-        found = [np.ravel_multi_index(staircase(self._weights).indices, shape)] if first else []
+        found = [np.ravel_multi_index(staircase(self._weights)._indices, shape)] if first else []
         return np.concatenate([*found, lowest_tuples(reduced, _FIRST_CANDIDATES if first else _CANDIDATES)])
 
     def columns(self, keys: HostArray) -> tuple[HostArray, csc_array]:

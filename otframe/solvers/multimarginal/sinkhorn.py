@@ -6,16 +6,18 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate
 
+import array_api_extra as xpx
+
 from otframe.backends import Array, Place, namespace
 from otframe.backends.arrays import divide, dot, exp, full, log, precision, total
 from otframe.geometry.cost_matrix import stored_costs
-from otframe.geometry.joint import StoredTensor, outer_sum
+from otframe.geometry.joint import StoredTensor, joint_transform, outer_sum
 from otframe.geometry.moments import cost_spread
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans.joint import DenseJoint
 from otframe.problems.base import Result
-from otframe.problems.joint_bounds import finite, joint_transform, overlaps
 from otframe.problems.multimarginal import MultiMarginal
+from otframe.problems.several import finite
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.loop import Run
@@ -47,13 +49,13 @@ class MultiMarginalSinkhorn(Solver[MultiMarginal]):
         costs = problem._geometry.tensor()
         if bool(xp.any(forbidden := xp.isinf(costs))):  # sweeps would diverge only slowly if it is infeasible
             allowed = StoredTensor(xp.where(forbidden, costs, 0.0))
-            run.solve(problem._replace(_geometry=allowed, _edges=None, epsilon=0.0))
+            run.solve(problem._replace(_geometry=allowed, _edges={}, epsilon=0.0))
         scheme = _TensorScheme(costs, problem.marginals)
         warm = warm_potentials(run, tuple(costs.shape))
         start = place.widened().receive(xp.concat(warm[1:])) if warm else xp.zeros_like(scheme.weights)
         found = scale(scheme, start, epsilon, cost_spread(scheme.unfolded, epsilon), run, warm=bool(warm))
         potentials = scheme.potentials(found, epsilon)
-        plan = DenseJoint(place.receive(scheme.plan(potentials, epsilon).tensor))
+        plan = DenseJoint(place.receive(scheme.plan(potentials, epsilon)._dense()))
         return Result(plan, tuple(map(place.receive, scheme.extended(potentials, epsilon))))
 
 
@@ -127,8 +129,6 @@ class _TensorScheme(Scheme):
         wanted, first = xp.concat(self._all), self._shape[0]
         unit = divide(xp.ones_like(wanted), xp.sqrt(wanted))
         ridge = xp.concat([xp.where(self._all[0] > 0, 0.0, full(first, 1.0, z)), xp.full_like(z, damping)])
-        hessian = unit[:, None] * overlaps(plan) * unit + ridge * xp.eye(
-            ridge.shape[0], dtype=z.dtype, device=z.device
-        )
+        hessian = unit[:, None] * plan._overlaps() * unit + xpx.create_diagonal(ridge, xp=xp)
         slope = unit * (wanted - xp.concat(plan.marginals))
         return (epsilon * unit * xp.linalg.solve(hessian, slope[:, None])[:, 0])[first:]

@@ -26,18 +26,18 @@ class TreeGluing(Solver[MultiMarginal]):
     name = "tree_gluing"
     problem_type = MultiMarginal
     warm_starts = True
+    host_work = "the turn from each edge's solve to the next"
     takes_numpy_views = True
 
     def declines(self, problem: MultiMarginal) -> str | None:
         return None if problem._edges else "it needs a PairwiseSum cost whose pairs form no cycle"
 
     def estimate(self, problem: MultiMarginal) -> float:
-        return sum(2e-3 + 2e-8 * math.prod(edge.geometry.shape) for edge in (problem._edges or {}).values())
+        return sum(2e-3 + 2e-8 * math.prod(edge.geometry.shape) for edge in problem._edges.values())
 
     def solve(self, problem: MultiMarginal, run: Run) -> Result:
-        assert problem._edges is not None
         edges, parts = list(problem._edges.values()), list[Solution]()
-        starts = vars(run.init).get("_parts") or () if run.init else [None] * len(edges)
+        starts = [None] * len(edges) if run.init is None else getattr(run.init, "_parts", None) or ()
         if len(starts) != len(edges):
             raise InputError("init is not a solution over a tree with as many edges. Leave out init.")
         # Errors add up along a path. In float32 the edges cannot go below their own default.

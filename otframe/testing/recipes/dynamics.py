@@ -19,7 +19,7 @@ def _blurred(data: Data, growth: float | None = None) -> Dynamic:
         kernel = 1 / (1 + ((points[:, :1] - centre) / data.unit - cells) ** 2)
         return Measure.grid(weights @ (kernel / xp.sum(kernel, axis=1, keepdims=True)), [cells * data.unit])
 
-    return Dynamic(on_grid(data.x, data.a), on_grid(data.y, data.b), 4, growth and growth * data.unit)
+    return Dynamic(on_grid(data.x, data.a), on_grid(data.y, data.b), 4, growth=growth and growth * data.unit)
 
 
 RECIPES = [

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import divide, dot, log, precision
+from otframe.backends.arrays import divide, dot, full, log, precision
 from otframe.backends.gradients import constant_work
 from otframe.backends.inputs import as_floats
+from otframe.backends.registry import find_adapter
 from otframe.costs import Cost, PairwiseSum
 from otframe.costs.base import as_cost
 from otframe.costs.joint import JointCost
@@ -25,15 +26,16 @@ from otframe.geometry.joint import (
     require_joint_costs,
 )
 from otframe.geometry.moments import cost_deviation
+from otframe.geometry.point_cloud import cloud
 from otframe.measures.measure import Measure, points_of
-from otframe.plans.tree import Edge
+from otframe.plans.tree import Edge, rooted
 from otframe.problems.pairwise import declare_pair
 from otframe.problems.several import as_measures, meeting_place
 
 
 def declare_joint(given: list[Any], cost: Any) -> tuple[tuple[Measure, ...], JointGeometry]:
     if isinstance(cost, type):
-        as_cost(cost)
+        as_cost(cost)  # refuses a class, and says to call it
     if isinstance(cost, Cost | Geometry) and (len(given) > 2 or isinstance(cost, Geometry)):
         raise InputError(
             f"{cost!r} compares two points. Say which, as in PairwiseSum({{(0, 1): cost, ...}})."
@@ -56,9 +58,8 @@ def declare_joint(given: list[Any], cost: Any) -> tuple[tuple[Measure, ...], Joi
 
 
 def _declare_terms(given: list[Any], cost: JointCost) -> tuple[tuple[Measure, ...], JointGeometry]:
-    matrices = (
-        [own for own in cost.terms.values() if not callable(own)] if isinstance(cost, PairwiseSum) else []
-    )
+    costs = cost.terms.values() if isinstance(cost, PairwiseSum) else ()
+    matrices = [own for own in costs if not callable(own)]
     measures = as_measures(given, histograms=bool(matrices))
     place = meeting_place([*measures, *matrices], [cost])
     measures, terms = move(measures, place), {}
@@ -68,6 +69,25 @@ def _declare_terms(given: list[Any], cost: JointCost) -> tuple[tuple[Measure, ..
         except InputError as error:
             raise InputError(f"From measures[{i}] to measures[{j}]: {error}") from None
     return measures, PairTerms(terms, tuple(map(len, measures)))
+
+
+def tree_geometries(geometry: JointGeometry) -> dict[Edge, Geometry]:
+    """The costs from parent to child on each edge, parents first; empty unless they are a plain sum over a tree."""
+    if not isinstance(geometry, PairTerms) or any(
+        find_adapter(factor) for factor, _ in geometry.terms.values()
+    ):
+        return {}
+    given = {pair: own for pair, (_, own) in geometry.terms.items()}
+    like = next(iter(given.values())).like
+
+    def between(i: int, j: int) -> Geometry:
+        if (i, j) in given:
+            return given[i, j]
+        if (j, i) in given:
+            return given[j, i].T
+        return cloud(*(full((geometry.shape[end], 1), 0.0, like) for end in (i, j)))  # costs nothing
+
+    return {edge: between(*edge) for edge in rooted(given, len(geometry.shape)) or ()}
 
 
 def joint_deviation(
@@ -92,7 +112,9 @@ def _tree_deviation(geometries: dict[Edge, Geometry], shares: list[Array]) -> fl
     variance, effects = 0.0, [namespace(own).zeros_like(own) for own in shares]
     for (i, j), geometry in geometries.items():
         variance += cost_deviation(geometry, shares[i], shares[j]) ** 2
-        for node, other, costs in () if geometry.forbids else ((i, j, geometry), (j, i, geometry.T)):
+        if geometry.forbids:
+            continue
+        for node, other, costs in ((i, j, geometry), (j, i, geometry.T)):
             means = costs.cost_product(shares[other][:, None])[:, 0]
             effect = means - dot(means, shares[node])
             variance += 2 * float(dot(effect * effects[node], shares[node]))

@@ -1,4 +1,4 @@
-"""Couplings of more than two measures."""
+"""The objective of multi-marginal transport, on a tensor or along the edges of a tree."""
 
 from __future__ import annotations
 
@@ -6,33 +6,27 @@ from collections.abc import Sequence
 from typing import Any
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import dot, full, total
+from otframe.backends.arrays import dot, total
 from otframe.backends.gradients import tracked_arrays, with_gradient_of
 from otframe.backends.inputs import as_number
-from otframe.costs import PairwiseSum
+from otframe.backends.registry import find_adapter
 from otframe.errors import InputError
-from otframe.geometry import Geometry
-from otframe.geometry.joint import (
-    JointGeometry,
-    PairTerms,
-    spelled,
-)
-from otframe.geometry.point_cloud import cloud
+from otframe.geometry.joint import JointGeometry, spelled
 from otframe.measures.measure import Measure
-from otframe.plans.joint import JointPlan
-from otframe.plans.tree import Edge, TreePlan, rooted
+from otframe.plans.joint import DenseJoint, JointPlan
+from otframe.plans.tree import Edge, TreePlan
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.epsilon import Relative
-from otframe.problems.joint_bounds import joint_dual_bound, joint_error, joint_objective, joint_primal_bound
-from otframe.problems.joint_declaration import declare_joint, joint_deviation
-from otframe.problems.report import Certificate
-from otframe.problems.several import (
-    as_list,
-    evened_weights,
-    fixed_cost,
-    require_one_mass,
+from otframe.problems.multimarginal.bounds import (
+    joint_dual_bound,
+    joint_error,
+    joint_objective,
+    joint_primal_bound,
 )
+from otframe.problems.multimarginal.declaration import declare_joint, joint_deviation, tree_geometries
+from otframe.problems.report import Certificate
+from otframe.problems.several import as_list, evened_weights, fixed_cost, require_one_mass
 
 
 class MultiMarginal(Problem):
@@ -50,29 +44,20 @@ class MultiMarginal(Problem):
     measures: tuple[Measure, ...]
     epsilon: float
     _geometry: JointGeometry
-    #: The two-marginal problem of each edge, parents first, if the cost is a sum over a tree.
-    _edges: dict[Edge, Balanced] | None
+    #: The two-marginal problem of each edge, parents first; empty unless the cost is a sum over a tree.
+    _edges: dict[Edge, Balanced]
 
     def __init__(self, measures: Sequence[Any], cost: Any, *, epsilon: float | Relative = 0) -> None:
         self.measures, self._geometry = declare_joint(as_list(measures, 2), cost)
         require_one_mass(self.measures, "MultiMarginal")
-        terms = self._geometry.terms if isinstance(self._geometry, PairTerms) else {}
-        tree = rooted(terms, len(self.measures)) if isinstance(cost, PairwiseSum) else None
-        geometries = {edge: self._edge_geometry(edge, terms) for edge in tree or ()}
+        geometries = tree_geometries(self._geometry)
         if isinstance(epsilon, Relative):
             epsilon = epsilon.ratio * (joint_deviation(self._geometry, geometries, self.measures) or 1.0)
         self.epsilon = as_number(epsilon, "epsilon")
         self._edges = {
             (i, j): Balanced(self.measures[i], self.measures[j], geometry=geometry, epsilon=self.epsilon)
             for (i, j), geometry in geometries.items()
-        } or None
-
-    def _edge_geometry(self, edge: Edge, terms: dict[Edge, tuple[Any, Geometry]]) -> Geometry:
-        if edge in terms:
-            return terms[edge][1]
-        if edge[::-1] in terms:
-            return terms[edge[::-1]][1].T
-        return cloud(*(full((len(self.measures[end]), 1), 0.0, self.like) for end in edge))  # costs nothing
+        }
 
     @property
     def like(self) -> Array:
@@ -84,9 +69,13 @@ class MultiMarginal(Problem):
         return evened_weights(self.measures)
 
     def evaluate(self, result: Result) -> Solution:
-        plan, weights, potentials = result.plan, self.marginals, result.potentials
+        """A solver returns a joint plan or the S-way array, and on a tree the edges' solutions as `parts=`."""
+        weights, potentials = self.marginals, result.potentials
+        plan = DenseJoint(result.plan) if find_adapter(result.plan) else result.plan
         if not isinstance(plan, JointPlan) or plan.shape != self._geometry.shape:
-            raise InputError(f"A solver of {self!r} returns a JointPlan of that shape, not {plan!r}.")
+            raise InputError(
+                f"A solver of {self!r} returns an array of that shape as its plan, not {plan!r}."
+            )
         parts, mass = result.extras.get("parts"), total(weights[0])
         if parts:
             value = sum(part.value for part in parts) + self._gluing_term(mass)
@@ -108,19 +97,15 @@ class MultiMarginal(Problem):
         count = len(self.measures)
         return self.epsilon * (mass**count - mass - (count - 1) * mass * (mass - 1))
 
-    def certify(self, solution: Solution) -> Certificate:
+    def certify(self, solution: Any) -> Certificate:
         weights, rounding = self.marginals, solution._rounding
-        if self._edges and (parts := vars(solution)["_parts"]):
+        if solution._parts:
             # Every coupling restricts to one on each edge, and couplings of the edges glue into one.
-            pairs = zip(self._edges.values(), parts, strict=True)
-            bounds = [
-                edge.certify(part._replace(_precision=vars(solution).get("_precision")))
-                for edge, part in pairs
-            ]
+            parts = [part._replace(_precision=vars(solution).get("_precision")) for part in solution._parts]
+            bounds = [edge.certify(part) for edge, part in zip(self._edges.values(), parts, strict=True)]
             constant = self._gluing_term(total(weights[0]))
-            return Certificate(
-                sum(b.lower for b in bounds) + constant, sum(b.upper for b in bounds) + constant
-            )
+            lower, upper = sum(own.lower for own in bounds), sum(own.upper for own in bounds)
+            return Certificate(lower + constant, upper + constant)
         potentials = solution.potentials or [namespace(own).zeros_like(own) for own in weights]
         lower, magnitude = joint_dual_bound(self._geometry.tensor(), weights, potentials, self.epsilon)
         upper = joint_primal_bound(self._geometry, weights, solution.plan, potentials, self.epsilon, rounding)
@@ -131,11 +116,7 @@ class MultiMarginal(Problem):
 
     def _envelope(self, solution: Solution) -> Array:
         """The Lagrangian, with the plan and the potentials held fixed: it has the gradient of the value."""
-        plan = solution.plan
-        if self._edges and isinstance(plan, TreePlan):
-            lagrangian = sum(fixed_cost(plan.plans[edge], own.geometry) for edge, own in self._edges.items())
-        else:
-            lagrangian = plan._cost(self._geometry)
+        lagrangian = sum(fixed_cost(*piece) for piece in self._pieces(solution.plan))
         shift = self.epsilon * (total(self.like) ** (len(self.measures) - 1) - 1)
         for s, measure in enumerate(self.measures):
             if tracked_arrays(measure.weights):
@@ -149,10 +130,15 @@ class MultiMarginal(Problem):
     def _transport_cost(self, solution: Solution) -> Array:
         if not self.epsilon:
             return solution.value
-        if self._edges and isinstance(plan := solution.plan, TreePlan):
-            return sum(plan.plans[edge]._cost(own.geometry) for edge, own in self._edges.items())
-        return solution.plan._cost(self._geometry)
+        return sum(plan._cost(geometry) for plan, geometry in self._pieces(solution.plan))
+
+    def _pieces(self, plan: JointPlan) -> list[tuple[Any, Any]]:
+        """Plans with their geometries, whose costs add up to that of `plan`."""
+        if self._edges and isinstance(plan, TreePlan):
+            return [(plan._plans[edge], own.geometry) for edge, own in self._edges.items()]
+        return [(plan, self._geometry)]
 
     def __repr__(self) -> str:
-        options = [spelled(self._geometry.shape), *["tree"] * bool(self._edges)]
-        return f"MultiMarginal({', '.join(options + [f'epsilon={self.epsilon:.4g}'] * bool(self.epsilon))})"
+        tree = ", tree" if self._edges else ""
+        epsilon = f", epsilon={self.epsilon:.4g}" if self.epsilon else ""
+        return f"MultiMarginal({spelled(self._geometry.shape)}{tree}{epsilon})"
