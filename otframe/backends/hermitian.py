@@ -15,8 +15,12 @@ def is_complex(matrix: Array) -> bool:
     return bool(namespace(matrix).isdtype(matrix.dtype, "complex floating"))
 
 
+def conjugate(array: Array) -> Array:
+    return namespace(array).conj(array) if is_complex(array) else array
+
+
 def adjoint(matrix: Array) -> Array:
-    return namespace(matrix).conj(matrix).mT if is_complex(matrix) else matrix.mT
+    return conjugate(matrix).mT
 
 
 def hermitian(matrix: Array) -> Array:
@@ -29,6 +33,16 @@ def real(array: Array) -> Array:
 
 def eye(size: int, like: Array) -> Array:
     return namespace(like).eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(values: Array, like: Array) -> Array:
+    """The matrix with this diagonal, complex if `like` is."""
+    return eye(values.shape[0], like) * values
+
+
+def shifted(matrix: Array, shift: Array | float) -> Array:
+    """matrix + shift · I."""
+    return matrix + shift * eye(matrix.shape[0], matrix)
 
 
 def trace(matrix: Array) -> Array:
@@ -57,6 +71,11 @@ def floored(values: Array) -> Array:
     return xp.maximum(
         values, xp.max(values) * precision(values) ** 1.25 + xp.finfo(values.dtype).smallest_normal
     )
+
+
+def log(matrix: Array) -> Array:
+    """Of a positive matrix; finite even if rounding has made it singular."""
+    return apply(lambda values: namespace(values).log(floored(values)), matrix)
 
 
 def trace_norm(matrix: Array) -> Array:

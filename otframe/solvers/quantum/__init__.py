@@ -1,7 +1,8 @@
 """Solvers of quantum transport."""
 
+from otframe.solvers.quantum.bregman import QuantumBregman
 from otframe.solvers.quantum.entropic import QuantumNewton
+from otframe.solvers.quantum.gurvits import Gurvits
 from otframe.solvers.quantum.interior_point import QuantumInteriorPoint
-from otframe.solvers.quantum.projections import Gurvits, QuantumBregman
 
 __all__ = ["Gurvits", "QuantumBregman", "QuantumInteriorPoint", "QuantumNewton"]

@@ -8,7 +8,7 @@ from otframe.backends.arrays import largest, precision
 from otframe.errors import InputError
 from otframe.problems.base import Result
 from otframe.problems.quantum import Quantum
-from otframe.problems.quantum_supports import OnSupports
+from otframe.problems.quantum.supports import OnSupports
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
 from otframe.solvers.quantum.gibbs_state import GibbsState
@@ -16,6 +16,9 @@ from otframe.solvers.quantum.normal_equations import System, flatten, split
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.iteration import scale
 from otframe.solvers.scaling.scheme import Scheme, Sweep
+
+#: A residual times this is within `tol` only if the result still is after it has been rounded.
+MARGIN = 1.01
 
 
 class EntropicQuantumSolver(Solver[Quantum]):
@@ -37,10 +40,8 @@ def starting_potentials(reduced: OnSupports, run: Run) -> tuple[Array, Array]:
         raise InputError(
             f"init has potentials of shapes {found}, which do not fit these states. Leave out init."
         )
-    potentials = run.init.potentials
-    return reduced.restrict_potentials(
-        potentials if h.is_complex(reduced.cost) else tuple(map(h.real, potentials))
-    )
+    real = not h.is_complex(reduced.cost)
+    return reduced.restrict_potentials(tuple(h.real(own) if real else own for own in run.init.potentials))
 
 
 @register
@@ -51,12 +52,12 @@ class QuantumNewton(EntropicQuantumSolver):
     warm_starts = True
 
     def solve(self, problem: Quantum, run: Run) -> Result:
-        reduced = problem._on_supports()
-        scheme, costs = _QuantumScheme(reduced), reduced.xp.linalg.eigvalsh(reduced.cost)
-        start, spread = scheme.pack(*starting_potentials(reduced, run)), float(costs[-1] - costs[0])
-        found = scale(scheme, start, problem.epsilon, spread, run, warm=run.init is not None)
+        reduced = problem._reduced
+        scheme, (least, most) = _QuantumScheme(reduced), reduced.cost_range
+        start = scheme.pack(*starting_potentials(reduced, run))
+        found = scale(scheme, start, problem.epsilon, most - least, run, warm=run.init is not None)
         state = scheme.state(found, problem.epsilon)
-        return problem._result(reduced, state.plan, *state.potentials)
+        return problem._result(state.plan, *state.potentials)
 
 
 class _QuantumScheme(Scheme):
@@ -65,8 +66,8 @@ class _QuantumScheme(Scheme):
     newton_price = 0.0
 
     def __init__(self, reduced: OnSupports) -> None:
-        self._reduced = reduced
-        self.weights = flatten(*((weights * weights[:, None]) ** 0.5 for weights in (reduced.a, reduced.b)))
+        self._reduced, self._largest_cost = reduced, largest(abs(reduced.cost))
+        self.weights = flatten(*((weights * weights[:, None]) ** 0.5 for weights in reduced.weights))
 
     def pack(self, f: Array, g: Array) -> Array:
         entries = flatten(f, g)
@@ -83,17 +84,15 @@ class _QuantumScheme(Scheme):
         halfway = before.moved(0, before.scaling_step(0))
         f, g = halfway.potentials
         image = self.pack(f, g + halfway.scaling_step(1))
-        return Sweep(image, before.objective, self._reduced.marginal_error(before.marginals))
+        return Sweep(image, before.objective, self._reduced.error(before.missing))
 
     def rounding(self, z: Array) -> float:
-        return precision(z) * (largest(z) + largest(abs(self._reduced.cost)))
+        return precision(z) * (largest(z) + self._largest_cost)
 
     def confirms(self, z: Array, epsilon: float, tol: float) -> bool:
-        return float(self._reduced.marginal_error(self.state(z, epsilon).marginals)) <= tol
+        return float(self._reduced.error(self.state(z, epsilon).missing)) <= tol
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
-        state, reduced = self.state(z, epsilon), self._reduced
-        hessian = state.hessian()
-        hessian = hessian + damping * h.eye(hessian.shape[0], hessian) * self.weights
-        missing = (want - have for want, have in zip(reduced.states, state.marginals, strict=True))
-        return epsilon * self.pack(*System(hessian, *reduced.sizes, ridge=4 * precision(z)).solve(*missing))
+        state = self.state(z, epsilon)
+        hessian = state.hessian() + h.diagonal(damping * self.weights, state.plan)
+        return epsilon * self.pack(*System(hessian, *self._reduced.sizes).solve(*state.missing))

@@ -7,7 +7,7 @@ import math
 from otframe.backends import Array
 from otframe.backends import hermitian as h
 from otframe.backends.arrays import exp, logsumexp
-from otframe.problems.quantum_supports import OnSupports
+from otframe.problems.quantum.supports import OnSupports
 from otframe.solvers.quantum.normal_equations import sandwich
 
 
@@ -15,14 +15,19 @@ class GibbsState:
     """F is shifted by a multiple of the identity so that the plan has the right trace and cannot overflow."""
 
     def __init__(self, reduced: OnSupports, f: Array, g: Array, epsilon: float) -> None:
-        self._reduced, self._epsilon = reduced, epsilon
+        self._reduced, self.epsilon = reduced, epsilon
         exponents, self._vectors = reduced.xp.linalg.eigh(h.kron_sum(f, g) - reduced.cost)
         shift = logsumexp(exponents / epsilon) - math.log(reduced.mass)
         self._logs = exponents / epsilon - shift
-        self.potentials = f - epsilon * shift * h.eye(f.shape[0], f), g
+        self.potentials = h.shifted(f, -epsilon * shift), g
         self.objective = reduced.dual(f, g, epsilon, exponents)
         self.plan = self._power(1.0)
-        self.marginals = h.partial_traces(self.plan, *reduced.sizes)
+        self._marginals = reduced.marginals(self.plan)
+
+    @property
+    def missing(self) -> tuple[Array, Array]:
+        (first, second), (sent, received) = self._reduced.states, self._marginals
+        return first - sent, second - received
 
     def _power(self, exponent: float) -> Array:
         xp, logs = self._reduced.xp, exponent * self._logs
@@ -30,15 +35,12 @@ class GibbsState:
 
     def moved(self, side: int, change: Array) -> GibbsState:
         f, g = self.potentials
-        return GibbsState(self._reduced, *((f, g + change) if side else (f + change, g)), self._epsilon)
+        return GibbsState(self._reduced, *((f, g + change) if side else (f + change, g)), self.epsilon)
 
     def scaling_step(self, side: int) -> Array:
         """ε (log wanted − log marginal): Sinkhorn's update where matrices commute, and an ascent always."""
-        reduced = self._reduced
-        wanted = h.eye(reduced.sizes[side], self.plan) * reduced.xp.log((reduced.a, reduced.b)[side])
-        return self._epsilon * (
-            wanted - h.apply(lambda v: reduced.xp.log(h.floored(v)), self.marginals[side])
-        )
+        wanted = h.diagonal(self._reduced.xp.log(self._reduced.weights[side]), self.plan)
+        return self.epsilon * (wanted - h.log(self._marginals[side]))
 
     def hessian(self) -> Array:
         """Of the trace of the plan in (F, G) / ε, to about 0.1%.
@@ -46,11 +48,11 @@ class GibbsState:
         It is ∫₀¹ T^s · T^(1−s) ds, taken by the trapezoid rule in logit(s). The exact formula would need an
         array of (nm)² (n² + m²) numbers.
         """
-        reach = math.log(1 + float(self._logs[-1] - self._logs[0])) + 3
+        count = math.ceil(math.log1p(float(self._logs[-1] - self._logs[0]))) + 3
         total, used = 0.0, 0.0
-        for node in range(math.ceil(reach) + 1):
+        for node in range(count + 1):
             s = 1 / (1 + math.exp(node + 0.5))
-            weight = 2 * s * (1 - s) if node < reach else 1 - used
+            weight = 2 * s * (1 - s) if node < count else 1 - used
             used += weight
             total = total + weight * sandwich(self._power(s), self._power(1 - s), *self._reduced.sizes)
         return total

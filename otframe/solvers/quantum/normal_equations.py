@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from otframe.backends import Array, namespace
+from otframe.backends import Array, adapter_of, namespace
 from otframe.backends import hermitian as h
+from otframe.backends.arrays import precision
 
 
 def flatten(f: Array, g: Array) -> Array:
@@ -28,9 +29,7 @@ def sandwich(left: Array, right: Array, n: int, m: int) -> Array:
         second = xp.reshape(xp.permute_dims(right, (3 - out, 1 - into, 2 + out, into)), (-1, rows * columns))
         product = xp.reshape(first @ second, (rows, columns, rows, columns))
         mirrored = xp.permute_dims(product, (2, 0, 3, 1))
-        both = xp.permute_dims(product, (0, 2, 1, 3)) + (
-            xp.conj(mirrored) if h.is_complex(left) else mirrored
-        )
+        both = xp.permute_dims(product, (0, 2, 1, 3)) + h.conjugate(mirrored)
         return xp.reshape(both, (rows * rows, columns * columns)) / 2
 
     across = block(0, 1)
@@ -42,17 +41,17 @@ def sandwich(left: Array, right: Array, n: int, m: int) -> Array:
 class System:
     """A positive system that is singular along the gauge (I, −I), scaled to a unit diagonal."""
 
-    def __init__(self, matrix: Array, n: int, m: int, ridge: float) -> None:
+    def __init__(self, matrix: Array, n: int, m: int) -> None:
         xp, self._sizes = namespace(matrix), (n, m)
         diagonal = h.real(xp.linalg.diagonal(matrix))
-        self._unit = xp.maximum(diagonal, xp.max(diagonal) * xp.finfo(diagonal.dtype).eps ** 2) ** -0.5
+        self._unit = xp.maximum(diagonal, xp.max(diagonal) * precision(diagonal) ** 2) ** -0.5
         gauge = flatten(h.eye(n, matrix), -h.eye(m, matrix)) / self._unit
         gauge = gauge / xp.linalg.vector_norm(gauge)
-        self._matrix = matrix * self._unit * self._unit[:, None] + gauge * gauge[:, None]
-        self._matrix = self._matrix + ridge * h.eye(matrix.shape[0], matrix)
+        scaled = matrix * self._unit * self._unit[:, None] + gauge * gauge[:, None]
+        self._matrix = h.shifted(scaled, 4 * precision(diagonal))
 
     def solve(self, first: Array, second: Array) -> tuple[Array, Array]:
-        xp = namespace(first)
-        found = xp.linalg.solve(self._matrix, (self._unit * flatten(first, second))[:, None])[:, 0]
+        right = (self._unit * flatten(first, second))[:, None]
+        found = adapter_of(right).solve_regular(self._matrix, right)[:, 0]
         f, g = split(self._unit * found, *self._sizes)
         return h.hermitian(f), h.hermitian(g)

@@ -1,4 +1,4 @@
-"""Transport between quantum states."""
+"""The declaration, value, certificate and gradient of quantum transport."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otframe.backends import Array, HostArray, Place, move, namespace
+from otframe.backends import Array, HostArray, Place, cached, move, namespace
 from otframe.backends import hermitian as h
 from otframe.backends.arrays import all_finite, largest, precision
 from otframe.backends.gradients import detach, with_gradient_of
@@ -17,7 +17,8 @@ from otframe.plans.quantum import QuantumPlan
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.bounds import mass_tolerance
 from otframe.problems.epsilon import Relative
-from otframe.problems.quantum_supports import OnSupports
+from otframe.problems.quantum.rounding import rounded
+from otframe.problems.quantum.supports import OnSupports
 from otframe.problems.report import Certificate
 
 
@@ -32,9 +33,8 @@ class QuantumSolution(Solution):
     surrogate: bool = False
 
     def _summary(self) -> dict[str, str]:
-        return super()._summary() | {
-            "note": "it solves a surrogate, so the value is an upper bound" * self.surrogate
-        }
+        note = "it solves a surrogate, so the value is an upper bound" if self.surrogate else ""
+        return super()._summary() | {"note": note}
 
 
 class Quantum(Problem):
@@ -70,7 +70,7 @@ class Quantum(Problem):
                 "Call normalized() on both states."
             )
         if isinstance(epsilon, Relative):
-            epsilon = epsilon.ratio * (self._on_supports().cost_deviation() or 1.0)
+            epsilon = epsilon.ratio * (self._reduced.cost_deviation() or 1.0)
         self.epsilon = as_number(epsilon, "epsilon")
 
     @staticmethod
@@ -88,53 +88,52 @@ class Quantum(Problem):
     def like(self) -> Array:
         return h.real(self.cost)
 
-    def _on_supports(self) -> OnSupports:
+    @cached
+    def _reduced(self) -> OnSupports:
         return OnSupports(self.source, self.target, self.cost)
 
-    def _result(self, reduced: OnSupports, plan: Array, f: Array, g: Array, **extras: Any) -> Result:
+    def _result(self, plan: Array, f: Array, g: Array, **extras: Any) -> Result:
         """What a solver found on the supports, in the problem's own spaces."""
-        dimensions = len(self.source), len(self.target)
-        return Result(
-            QuantumPlan(reduced.extend(plan), dimensions), reduced.extend_potentials(f, g), **extras
-        )
+        joint = QuantumPlan(self._reduced.extend(plan), (len(self.source), len(self.target)))
+        return Result(joint, self._reduced.extend_potentials(f, g), **extras)
 
     def evaluate(self, result: Result) -> QuantumSolution:
-        reduced, surrogate = self._on_supports(), result.extras.get("surrogate", False)
+        reduced, surrogate = self._reduced, result.extras.get("surrogate", False)
         plan = reduced.restrict(result.plan.dense())
         if self.epsilon and result.potentials and not surrogate:
             value = reduced.dual(*reduced.restrict_potentials(result.potentials), self.epsilon)
         else:
             value = reduced.objective(plan, self.epsilon)
-        residual = float(reduced.marginal_error(h.partial_traces(plan, *reduced.sizes)))
-        solution = QuantumSolution(
-            self, Place.of(self.cost).receive(value), result.plan, result.potentials, residual
-        )
-        solution.surrogate = surrogate
-        return solution
+        value, residual = Place.of(self.cost).receive(value), float(reduced.error(reduced.missing(plan)))
+        solution = QuantumSolution(self, value, result.plan, result.potentials, residual)
+        return solution._replace(surrogate=surrogate)
 
     def certify(self, solution: Solution) -> Certificate:
-        reduced = self._on_supports()
+        reduced = self._reduced
         f, g = reduced.restrict_potentials(solution.potentials) if solution.potentials else reduced.states
         plan = reduced.restrict(solution.plan.dense())
         if not all(map(all_finite, (plan, f, g))):
             f, g, plan = *reduced.states, h.kron(*reduced.states)
         rounding = 8 * solution._rounding * reduced.mass * (largest(abs(reduced.cost)) + self.epsilon)
-        lower, upper = float(reduced.dual(f, g, self.epsilon)), reduced.rounded_objective(plan, self.epsilon)
+        lower = float(reduced.dual(f, g, self.epsilon))
+        upper = float(reduced.objective(rounded(reduced, plan), self.epsilon))
         return Certificate(lower - rounding, upper + rounding)
 
     def differentiate(self, solution: Solution) -> Solution:
         if getattr(solution, "surrogate", False):
             return self._guarded(solution)
-        reduced, plan, xp = self._on_supports(), solution.plan.dense(), namespace(self.cost)
-        pulls = h.partial_traces(xp.astype(detach(self.cost), plan.dtype) @ plan, *solution.plan.dimensions)
+        reduced, plan, xp = self._reduced, solution.plan.dense(), namespace(self.cost)
+        pulls = h.partial_traces(
+            xp.astype(detach(self.cost), plan.dtype) @ plan, len(self.source), len(self.target)
+        )
         lagrangian = h.inner(self.cost, plan)
-        sides = (self.source, self.target), solution.potentials, pulls, reduced.bases, (reduced.a, reduced.b)
+        sides = (self.source, self.target), solution.potentials, pulls, reduced.bases, reduced.weights
         for state, potential, pull, basis, weights in zip(*sides, strict=True):
-            # A singular state also moves the value by turning its support.
-            basis, weights = move((basis, weights), Place.of(plan))
-            turn = (pull - basis @ h.adjoint(basis) @ pull) @ h.compose(1 / weights, basis)
-            singular = weights.shape[0] < len(state)
-            lagrangian = lagrangian + h.inner(state.matrix, potential + 2 * singular * h.hermitian(turn))
+            if weights.shape[0] < len(state):  # a singular state also moves the value by turning its support
+                basis, weights = move((basis, weights), Place.of(plan))
+                turn = (pull - basis @ h.adjoint(basis) @ pull) @ h.compose(1 / weights, basis)
+                lagrangian = lagrangian + 2 * h.inner(state.matrix, h.hermitian(turn))
+            lagrangian = lagrangian + h.inner(state.matrix, potential)
         return self._guarded(solution, value=with_gradient_of(solution.value, lagrangian))
 
     def _transport_cost(self, solution: Solution) -> Array:
