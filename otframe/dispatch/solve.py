@@ -161,7 +161,7 @@ def failure(solution: Solution, run: Run) -> str:
     if solution.converged:
         return ""
     return (
-        f"{run.failed_loop} did not converge ({solution.status}): the residual is {solution.residual:.2g} after "
+        f"{run._failed_loop} did not converge ({solution.status}): the residual is {solution.residual:.2g} after "
         f"{solution.iterations} iterations, and tol is {run.tol:.2g}. {solution.status.advice}"
     )
 

@@ -65,7 +65,7 @@ class Run:
     ) -> None:
         self.tol = (1e-6 if precision(like) < 1e-10 else 1e-4) if tol is None else tol
         self.init, self.iterations, self.status = init, 0, Status.CONVERGED
-        self.solver = self.failed_loop = solver
+        self.solver = self._failed_loop = solver
         self._like, self._inner_solve, self._report = like, inner_solve, report
         self._tol_is_default, self._max_iter, self._cap = tol is None, max_iter, max_iter
         self._started = time.perf_counter()
@@ -152,5 +152,5 @@ class Run:
         """
         solution = self._inner_solve(problem, solver, **options)
         if solution.status is Status.INTERRUPTED or (required and not solution.converged):
-            self.status, self.failed_loop = solution.status, f"{solution.solver}, inside {self.solver},"
+            self.status, self._failed_loop = solution.status, f"{solution.solver}, inside {self.solver},"
         return solution

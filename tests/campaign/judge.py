@@ -9,8 +9,7 @@ from hypothesis import event
 from hypothesis import strategies as st
 
 import otframe as otf
-from otframe.backends import Place, move
-from otframe.backends.gradients import constant_work
+from otframe.backends import Place
 from otframe.testing import Data
 
 PATIENCE = 120  # seconds, for problems that take milliseconds
@@ -56,14 +55,6 @@ def watchdog():
         faulthandler.cancel_dump_traceback_later()
 
 
-def own_bounds(solution):
-    """The problem's bounds. `certificate()` stretches them to hold the value, which would hide a contradiction."""
-    place = Place.of(solution.value).widened()
-    with constant_work(place):
-        wide = move(solution, place)._replace(_precision=Place.of(solution.value).dtype)
-        return wide.problem.certify(wide)
-
-
 def judge(declare, solver=None, *, scale, closes=True, slack=1, **options):
     """Solve `declare()`. `scale` is the size of the largest costs, to which tolerances are relative."""
     with watchdog():
@@ -74,7 +65,7 @@ def judge(declare, solver=None, *, scale, closes=True, slack=1, **options):
         except otf.OTFrameError as error:
             event(type(error).__name__)
             return None
-        bounds, value = own_bounds(solution), float(solution.value)
+        bounds, value = solution._bounds(), float(solution.value)
     event(str(solution.status))
     single = Place.of(solution.value).dtype == "float32"
     scale = max(scale, abs(value)) if math.isfinite(value) else scale

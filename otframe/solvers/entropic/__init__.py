@@ -2,6 +2,5 @@
 
 from otframe.solvers.entropic.sinkhorn import Sinkhorn
 from otframe.solvers.entropic.symmetric import SymmetricSinkhorn
-from otframe.solvers.stacking import Stacking
 
-__all__ = ["Sinkhorn", "Stacking", "SymmetricSinkhorn"]
+__all__ = ["Sinkhorn", "SymmetricSinkhorn"]

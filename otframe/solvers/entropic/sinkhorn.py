@@ -77,13 +77,18 @@ def entropic_plan(
         inner = entropic_plan(
             restricted(geometry, rows, columns), rows.restrict(a), columns.restrict(b), epsilon, run, start
         )
-        f, g = rows.pad(inner.f), columns.pad(inner.g)
-        f, g = _extended(geometry, f, a, g, b, epsilon), _extended(geometry.T, g, b, f, a, epsilon)
-        return GibbsPlan(geometry, a, b, *in_gauge(f, g, a, b), epsilon)
+        return with_empty_atoms(inner, geometry, a, b)
     scheme = BalancedScheme(geometry, a, b, accuracy=run.tol / 10)
     start = namespace(b).zeros_like(scheme.weights) if g is None else Place.of(scheme.weights).receive(g)
     found = scale(scheme, start, epsilon, cost_spread(geometry, epsilon), run, warm=g is not None)
     return scheme.plan(found, epsilon)
+
+
+def with_empty_atoms(plan: GibbsPlan, geometry: Geometry, a: Array, b: Array) -> GibbsPlan:
+    """A plan between the atoms that have mass, as one between all of them."""
+    f, g, epsilon = Support(a).pad(plan.f), Support(b).pad(plan.g), plan.epsilon
+    f, g = _extended(geometry, f, a, g, b, epsilon), _extended(geometry.T, g, b, f, a, epsilon)
+    return GibbsPlan(geometry, a, b, *in_gauge(f, g, a, b), epsilon)
 
 
 def _extended(geometry: Geometry, f: Array, a: Array, g: Array, b: Array, epsilon: float) -> Array:

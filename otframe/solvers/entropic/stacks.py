@@ -82,6 +82,8 @@ class StackScheme(Scheme):
         iterations: How many each problem took.
     """
 
+    patience = 0  # one problem's stragglers must not hold up the others
+
     def __init__(self, costs: Array, a: Array, b: Array, run: Run) -> None:
         xp = self._xp = namespace(costs)
         self._costs, self._a, self.weights, self._run = costs, a, b, run
@@ -144,7 +146,7 @@ class StackScheme(Scheme):
             received = self._column_sums(1 / self._row_sums(1 / received))
         return Sweep(self._g - epsilon * xp.log(received), objective, residual)
 
-    def overall_residual(self, best: Sweep) -> float:
+    def overall_residual(self, best: Sweep) -> Array:
         """Also keeps each problem's potentials as they are when it converges."""
         xp, waiting = self._xp, ~self._finished
         self._found = xp.where(waiting[:, None], best.image, self._found)
@@ -152,8 +154,10 @@ class StackScheme(Scheme):
         if self._epsilon == 1:
             self._finished = self._finished | (best.residual <= 0.9 * self._run.tol)
         residuals = xp.where(self._finished | ~xp.isfinite(best.residual), 0.0, best.residual)
-        abandoned = min(residuals.shape[0] * self._sweeps // _PATIENCE, residuals.shape[0])
-        return 0.0 if abandoned == residuals.shape[0] else float(xp.sort(residuals)[-1 - abandoned])
+        abandoned = residuals.shape[0] * self._sweeps // _PATIENCE
+        return (
+            xp.sort(residuals)[-1 - abandoned] if abandoned < residuals.shape[0] else full((), 0.0, residuals)
+        )
 
     def rounding(self, z: Array) -> float:
         return 0.0  # a problem at its rounding floor is left to be solved alone

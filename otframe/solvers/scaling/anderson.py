@@ -58,6 +58,11 @@ class Anderson:
         )
         self._guess = self.best.image + self._extrapolation()
 
+    @property
+    def report(self) -> Array:
+        """The largest move that the best sweep makes, in units of ε; a light atom's counts for less."""
+        return self._xp.max(abs(self._move))
+
     def _remember(self, image_change: Array, move_change: Array) -> None:
         slot = self._count % self._ridge.shape[0]
         self._count += 1

@@ -1,8 +1,9 @@
 """Drive a scheme to its optimum at any ε.
 
-ε is lowered by factors of 3, each stage solved loosely by Anderson-accelerated sweeps. Once a stage has cost
-as much as a few Newton steps, Newton takes over where the scheme offers it. If that is slow too, the loose
-stages left mass on the wrong side of a gap, so the descent starts again and solves each stage tightly.
+ε is lowered by factors of 3, each stage solved loosely by Anderson-accelerated sweeps. If the first stage does
+not settle at once, there are outliers that the sampled costs missed, and the descent starts higher. Once a stage
+has cost as much as a few Newton steps, Newton takes over where the scheme offers it. If that is slow too, the
+loose stages left mass on the wrong side of a gap, so the descent starts again and solves each stage tightly.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from otframe.backends import Array
+from otframe.backends import Array, namespace, to_host
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.scaling.anderson import Anderson
 from otframe.solvers.scaling.newton import Newton
@@ -18,6 +19,11 @@ from otframe.solvers.scaling.scheme import Scheme
 
 _FACTOR = 3.0
 _LOOSE, _TIGHT = 2e-2, 1e-4
+_SETTLED_MOVE = (
+    0.05  # in units of ε; outliers weigh little in a residual, and are slow to move at a smaller ε
+)
+_CLIMB_AFTER, _CLIMB, _MOST_CLIMBS = 10, 3, 5  # sweeps, levels, times
+_FLOOR_DUE = 30  # sweeps of a stage before rounding is suspected
 _COLD_RESIDUAL = 0.7  # a warm start this far off is no better than annealing
 _HIGHEST_FLOOR = 2e-2  # past it the plan is rounding noise, which must not pass as converged
 _NEWTON_STEPS, _TIGHT_NEWTON_STEPS = 12, 80
@@ -50,64 +56,81 @@ class _Descent:
         self._top = max(0, math.floor(math.log(max(spread, epsilon) / epsilon, _FACTOR)) - 1)
         self._trying_warm, self._tight, self._margin = warm and self._top > 0, False, 0.9
         self._solved: Array | None = None
+        self._climbs = _MOST_CLIMBS if scheme.patience else 0
         self._enter(0 if warm else self._top, start)
 
     def _enter(self, level: int, z: Array, *, newton: bool = False) -> None:
         """Have the next step begin the stage ε · 3^level."""
         self._level, self.potentials, self._uses_newton = level, z, newton or self._tight
         self._method: Anderson | Newton | None = None
-        self._spent, self._floor_read_at, self._settled = 0, 0, False
+        self._turn: tuple[float, float] | None = None
+        self._spent, self._floor, self._floor_due, self._floor_is_final = 0, 0.0, _FLOOR_DUE, False
 
     @property
     def _epsilon(self) -> float:
         return self._final * _FACTOR**self._level
 
     def step(self) -> Step:
-        count = self._advance()
-        assert self._method is not None
-        best = self._method.best
-        self.potentials, residual = best.image, self._scheme.overall_residual(best)
-        self._spent += count
+        count = self._run.stride
+        method = self._advanced(count)
+        self.potentials, self._spent = method.best.image, self._spent + count
+        residual, report = self._read(method)
         if self._trying_warm:
             self._trying_warm = False
             if residual > _COLD_RESIDUAL:
                 self._enter(self._top, self._start)
                 return Step(residual, count, done=False, restarts=True)
-        if residual <= self._target(residual):
-            return Step(residual, count, done=self._finish_stage(), restarts=self._method is None)
-        self._escalate()
+        if isinstance(method, Newton):
+            settled, waits = True, False
+            self._turn = (report, residual) if report else None
+        else:
+            settled = report <= _SETTLED_MOVE
+            waits = bool(self._level) and not settled and self._spent < self._scheme.patience
+        if residual <= self._target(residual) and not waits:
+            return Step(residual, count, done=self._finish_stage(settled), restarts=self._method is None)
+        self._escalate(method, settled)
         return Step(residual, count, done=False, restarts=self._method is None)
 
-    def _advance(self) -> int:
-        count = 1 if self._uses_newton else self._run.stride
-        steps = count - (self._method is None)
-        if self._method is None and self._uses_newton:
-            self._method = Newton(self._scheme, self.potentials, self._epsilon)
-        elif self._method is None:
-            sweep = partial(self._scheme.sweep, epsilon=self._epsilon)
-            self._method = Anderson(sweep, self.potentials, self._scheme.weights, self._epsilon)
-        for _ in range(steps):
+    def _advanced(self, count: int) -> Anderson | Newton:
+        if self._method is None:
+            count -= 1  # a method starts with a sweep
+            if self._uses_newton:
+                self._method = Newton(self._scheme, self.potentials, self._epsilon)
+            else:
+                sweep = partial(self._scheme.sweep, epsilon=self._epsilon)
+                self._method = Anderson(sweep, self.potentials, self._scheme.weights, self._epsilon)
+        elif isinstance(self._method, Newton) and self._turn:
+            self._method.turn(*self._turn)
+        for _ in range(count):
             self._method.advance()
-        return count
+        return self._method
+
+    def _read(self, method: Anderson | Newton) -> tuple[float, float]:
+        """The residual and the method's report, in one transfer."""
+        residual = self._scheme.overall_residual(method.best)
+        if not (self._level or self._uses_newton or self._may_climb):
+            return float(residual), 0.0
+        residual, report = to_host(namespace(residual).stack([residual, method.report])).tolist()
+        return residual, report
 
     def _target(self, residual: float) -> float:
         # Reading the floor waits for the device, so it is done ever more rarely.
-        settles = not (self._level or self._settled) and residual <= _HIGHEST_FLOOR
-        if settles or self._spent >= 2 * self._floor_read_at:
+        nearly_final = not self._level and residual <= _HIGHEST_FLOOR  # the potentials have their final size
+        if self._spent >= self._floor_due or (nearly_final and not self._floor_is_final):
             self._floor = 3 * self._scheme.rounding(self.potentials) / self._epsilon
-            self._floor_read_at, self._settled = self._spent, self._settled or settles
+            self._floor_due, self._floor_is_final = max(2 * self._spent, _FLOOR_DUE), nearly_final
         if self._level:
             return max(_TIGHT if self._tight else _LOOSE, self._floor)
-        if residual <= _HIGHEST_FLOOR:  # the potentials have their final size by now
+        if nearly_final:
             self._run.allow_rounding(min(self._floor, _HIGHEST_FLOOR))
         return max(self._margin * self._run.tol - self._floor / 2, self._margin * self._run.tol / 2)
 
-    def _finish_stage(self) -> bool:
+    def _finish_stage(self, settled: bool) -> bool:
         z = self.potentials
         if self._level:
-            # For small ε the optimal potentials are nearly linear in it, but only a tight solve shows the slope.
-            guess = z + (z - self._solved) / _FACTOR if self._tight and self._solved is not None else z
-            self._solved = z if self._tight else None
+            # For small ε the optimal potentials are nearly linear in it, but only settled ones show the slope.
+            guess = z + (z - self._solved) / _FACTOR if settled and self._solved is not None else z
+            self._solved = z if settled else None
             self._enter(self._level - 1, guess)
             return False
         if self._scheme.confirms(z, self._final, self._run.tol):
@@ -119,13 +142,20 @@ class _Descent:
         self._enter(0, z, newton=self._uses_newton)
         return False
 
-    def _escalate(self) -> None:
-        if not self._uses_newton:
-            if self._spent >= 30 + 2 * self._scheme.newton_price:
+    @property
+    def _may_climb(self) -> bool:
+        return self._level == self._top and self._spent >= _CLIMB_AFTER and self._climbs > 0
+
+    def _escalate(self, method: Anderson | Newton, settled: bool) -> None:
+        if isinstance(method, Anderson):
+            if self._may_climb and not settled:
+                self._top, self._climbs = self._top + _CLIMB, self._climbs - 1
+                self._enter(self._top, self.potentials)
+            elif self._spent >= 30 + 2 * self._scheme.newton_price:
                 self._scheme.sharpen()
                 self._enter(self._level, self.potentials, newton=True)
-        elif not self._tight and self._spent >= _NEWTON_STEPS:
-            self._tight = True
+        elif self._turn and not self._tight and method.steps >= _NEWTON_STEPS:
+            self._tight, self._solved = True, None
             self._enter(self._top, self._start)
-        elif self._spent >= _TIGHT_NEWTON_STEPS:
+        elif self._turn and method.steps >= _TIGHT_NEWTON_STEPS:
             self._run.stall()

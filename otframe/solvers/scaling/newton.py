@@ -4,52 +4,71 @@ from __future__ import annotations
 
 import math
 
-from otframe.backends import Array, namespace
-from otframe.backends.arrays import divide, exp, largest, precision
-from otframe.geometry import Geometry
-from otframe.geometry.base import ALL
+import array_api_extra as xpx
+
+from otframe.backends import Array, from_host, namespace
+from otframe.backends.arrays import divide, full, on_cpu, precision
+from otframe.geometry import Geometry, compiled
+from otframe.geometry.base import ALL, gibbs
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 
-_MOST_HALVINGS = 30
+_LONGEST = 2.0**30  # a step is doubled or halved up to this factor
 _ALWAYS_AFFORDABLE = 2**25  # bytes; a Hessian this small is allowed under any memory budget
 
 
 class Newton:
-    """Alternates a Newton step, its length doubled or halved to the best, with a sweep.
+    """Doubles or halves a Newton step to its best length, then sweeps plainly until it is told to `turn`.
+
+    An `advance` is one sweep. Every choice in it is a `where`, so it does not read the device.
 
     Attributes:
-        best: The sweep from the current point.
+        best: The sweep from the best point so far.
+        steps: How many directions have been computed.
     """
 
     def __init__(self, scheme: Scheme, start: Array, epsilon: float) -> None:
-        self._scheme, self._epsilon = scheme, epsilon
-        self._point = scheme.sweep(start, epsilon).image
-        self.best = scheme.sweep(self._point, epsilon)
-        self._damping = 1e-2 * min(float(self.best.residual), 1.0)
+        self._xp, self._scheme, self._epsilon = namespace(start), scheme, epsilon
+        self.best, self.steps, self._damping = scheme.sweep(start, epsilon), 0, math.nan
+        self._point = start
+        self._begin_search(self._xp.zeros_like(start), 0.0)
+
+    def _begin_search(self, direction: Array, length: float) -> None:
+        xp, point = self._xp, self._point
+        self._origin, self._direction = point, direction
+        self._noise = 8 * precision(point) * (abs(self.best.objective) + xp.max(abs(point)))
+        self._trial = full((), length, point)  # the next length to try; 0 once the search is over
+        self._length = self._report = full((), 0.0, point)
 
     def advance(self) -> None:
-        damping = max(self._damping, 1e3 * precision(self._point))
-        direction = self._scheme.newton_direction(self._point, self._epsilon, damping)
-        length, found = self._search(direction)
-        self._damping = min(damping * (1 / (4 * length) if length >= 1 else min(1 / length, 10)), 1.0)
-        self._point = found.image
-        self.best = self._scheme.sweep(self._point, self._epsilon)
+        xp, best, length = self._xp, self.best, self._trial
+        searching, has_step = length > 0, self._length > 0
+        point = xp.where(searching, self._origin + length * self._direction, best.image)
+        found = self._scheme.sweep(point, self._epsilon)
+        # The first length need only lose nothing; a later one must gain on it.
+        gain = found.objective - best.objective
+        accepted = searching & xp.where(has_step, gain > self._noise, gain >= -self._noise)
+        kept = accepted | ~searching
+        self._point = xp.where(kept, point, self._point)
+        self.best = Sweep(*(xp.where(kept, new, old) for new, old in zip(found, best, strict=True)))
+        self._length = xp.where(accepted, length, self._length)
+        following = xp.where(accepted & (length >= 1), 2 * length, length / 2)
+        goes_on = (accepted | ~has_step) & (following <= _LONGEST) & (following >= 1 / _LONGEST)
+        self._trial = xp.where(goes_on, following, 0.0)
+        self._report = xp.where(searching, 0.0, xp.where(has_step, self._length, 1 / _LONGEST))
 
-    def _search(self, direction: Array) -> tuple[float, Sweep]:
-        def at(length: float) -> Sweep:
-            return self._scheme.sweep(self._point + length * direction, self._epsilon)
+    @property
+    def report(self) -> Array:
+        """The length of the last step once a plain sweep has followed it, and 0 until then."""
+        return self._report
 
-        start = float(self.best.objective)
-        noise = 8 * precision(direction) * (abs(start) + largest(self._point))
-        length, found = 1.0, at(1.0)
-        factor = 2.0 if float(found.objective) >= start - noise else 0.5
-        for _ in range(_MOST_HALVINGS):
-            other = at(length * factor)
-            rose = float(found.objective) >= start - noise
-            if rose and not float(other.objective) > float(found.objective) + noise:
-                break
-            length, found = length * factor, other
-        return length, found if float(found.objective) >= start - noise else self.best
+    def turn(self, length: float, residual: float) -> None:
+        """Take a new direction, given the last `report` and the residual."""
+        if self.steps:
+            damping = self._damping * (1 / (4 * length) if length >= 1 else min(1 / length, 10))
+        else:
+            damping = 1e-2 * min(residual, 1.0)
+        self._damping, self.steps = min(max(damping, 1e3 * precision(self._point)), 1.0), self.steps + 1
+        self._begin_search(self._scheme.newton_direction(self._point, self._epsilon, self._damping), 1.0)
 
 
 def pair_newton_price(geometry: Geometry) -> float:
@@ -81,18 +100,27 @@ def pair_newton_direction(
         column_curvature: The same in each gⱼ.
     """
     (f, g), xp = exponents, namespace(wanted)
-    m, floor = geometry.shape[1], precision(g) ** 2
+    m, flush = geometry.shape[1], precision(g)
     unit = divide(xp.ones_like(wanted), xp.sqrt(wanted))
-    overlap, received = 0.0, 0.0
+    hessian, received = full((m, m), 0.0, g), 0.0
     for rows in geometry.strips(max(m * m, 2**20)):
-        plan = exp((g - geometry.block(rows, ALL) + f[rows, None]) / epsilon)
+        plan = _kernel(f[rows], g, geometry.block(rows, ALL), epsilon)
         received = received + xp.sum(plan, axis=0)
         stiffness = xp.sum(plan, axis=1) + (
             row_curvature if isinstance(row_curvature, float) else row_curvature[rows]
         )
-        plan = divide(plan, xp.sqrt(stiffness)[:, None]) * unit
-        plan = xp.where(plan > floor, plan, 0.0)  # their products would be subnormal, and very slow
-        overlap = overlap + plan.T @ plan
+        plan *= divide(xp.ones_like(stiffness), xp.sqrt(stiffness))[:, None]
+        plan *= unit
+        plan += flush  # rounds away the entries whose products would be subnormal, and very slow
+        plan -= flush
+        hessian -= plan.T @ plan
     diagonal = (received + column_curvature) * unit * unit + damping
-    hessian = xp.eye(m, dtype=g.dtype, device=g.device) * diagonal - overlap
-    return epsilon * unit * xp.linalg.solve(hessian, (unit * (wanted - received))[:, None])[:, 0]
+    entries = xpx.at(xp.reshape(hessian, (-1,)))[:: m + 1].add(diagonal, xp=xp)
+    slope = (unit * (wanted - received))[:, None]
+    return epsilon * unit * xp.linalg.solve(xp.reshape(entries, (m, m)), slope)[:, 0]
+
+
+def _kernel(f: Array, g: Array, costs: Array, epsilon: float) -> Array:
+    if on_cpu(costs) and costs.dtype == g.dtype:
+        return from_host(compiled.dense_kernel(compiled.matrix(costs), f, g, epsilon), g)
+    return gibbs(f, g, costs, epsilon)

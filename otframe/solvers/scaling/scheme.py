@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from otframe.backends import Array, namespace
+from otframe.backends import Array
 
 
 class Sweep(NamedTuple):
@@ -33,6 +33,8 @@ class Scheme(ABC):
     weights: Array
     #: What a Newton step costs, in sweeps; infinite where there is none.
     newton_price: float = math.inf
+    #: For how many sweeps a loose stage waits for a few potentials that are still on the move.
+    patience: int = 60
 
     @abstractmethod
     def sweep(self, z: Array, epsilon: float) -> Sweep:
@@ -42,9 +44,9 @@ class Scheme(ABC):
     def rounding(self, z: Array) -> float:
         """The mean rounding error of the returned potentials near z. Over ε, it floors the residual."""
 
-    def overall_residual(self, best: Sweep) -> float:
-        """The one number that a batch's residuals are judged by, read from the device."""
-        return float(namespace(best.image).max(best.residual))
+    def overall_residual(self, best: Sweep) -> Array:
+        """The one number that a batch's residuals are judged by, still on the device."""
+        return best.residual
 
     def confirms(self, z: Array, epsilon: float, tol: float) -> bool:
         """Whether the result that would be returned for z, measured afresh, is within `tol`."""

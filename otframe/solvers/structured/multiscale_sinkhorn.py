@@ -13,10 +13,10 @@ from otframe.geometry.moments import cost_spread
 from otframe.geometry.point_cloud import cloud
 from otframe.measures.measure import Measure, atoms
 from otframe.plans import GibbsPlan
-from otframe.problems.balanced import Balanced, in_gauge
+from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.solvers.base import Solver
-from otframe.solvers.entropic.sinkhorn import _extended, warm_potentials
+from otframe.solvers.entropic.sinkhorn import warm_potentials, with_empty_atoms
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.iteration import scale
@@ -65,18 +65,13 @@ class MultiscaleSinkhorn(Solver[Balanced]):
         assert form is not None
         geometry._require_no_overflow(form)
         x, y, a, b = map(to_host, (form.x, form.y, *problem.marginals))
-        whole, rows, columns = (
-            cloud(x, y)._replace(memory_budget=geometry.memory_budget),
-            Support(a),
-            Support(b),
-        )
+        whole = cloud(x, y)._replace(memory_budget=geometry.memory_budget)
+        rows, columns = Support(a), Support(b)
         held = whole.subset(rows.indices, columns.indices)
         guess = None if start is None else columns.restrict(to_host(start[1]))
         plan = _plan(held, rows.restrict(a), columns.restrict(b), epsilon, run, guess)
         if held.shape != whole.shape:
-            f, g = rows.pad(plan.f), columns.pad(plan.g)
-            f, g = _extended(whole, f, a, g, b, epsilon), _extended(whole.T, g, b, f, a, epsilon)
-            plan = GibbsPlan(whole, a, b, *in_gauge(f, g, a, b), epsilon)
+            plan = with_empty_atoms(plan, whole, a, b)
         f, g, marginals = move((plan.f, plan.g, plan.marginals), place)
         found = GibbsPlan(geometry, *problem.marginals, f, g, epsilon)
         return Result(found._replace(marginals=marginals), (f, g))

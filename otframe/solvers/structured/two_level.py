@@ -31,8 +31,6 @@ class TwoLevelScheme(BalancedScheme):
         self._cloud, self._made_at = geometry, (math.nan, np.zeros(0))
 
     def sweep(self, z: HostArray, epsilon: float) -> Sweep:
-        from scipy.linalg import lu_solve
-
         plain = super().sweep(z, epsilon)
         move, (made_for, made_at) = plain.image - z, self._made_at
         if not np.isfinite(move).all():
@@ -41,7 +39,7 @@ class TwoLevelScheme(BalancedScheme):
             self._restrict_hessian(z, np.exp(self._log_b - move / epsilon), epsilon)
         parts = self._patches.project(move - np.average(move, weights=self._patches.weights))
         # The sweep itself has already made the step of the Hessian's diagonal.
-        step = self._patches.expand(lu_solve(self._factors, parts, check_finite=False) - parts)
+        step = self._patches.expand(self._inverse @ parts - parts)
         longest = _LONGEST_STEP * epsilon
         return plain._replace(image=plain.image + step * (longest / max(np.abs(step).max(), longest)))
 
@@ -49,8 +47,6 @@ class TwoLevelScheme(BalancedScheme):
         return float(np.abs(change - change @ self.weights / self._mass) @ self.weights) / self._mass
 
     def _restrict_hessian(self, z: HostArray, received: HostArray, epsilon: float) -> None:
-        from scipy.linalg import lu_factor
-
         cloud, (row_order, column_order) = self._cloud, self._cloud._orders
         rows = Patches(cloud.x, row_order.of(cloud.x), self._a, _MOST_PATCHES)
         self._patches = Patches(
@@ -62,7 +58,5 @@ class TwoLevelScheme(BalancedScheme):
         hessian = plan.T @ plan
         hessian *= -1
         hessian[np.diag_indices_from(hessian)] += 1 + _DAMPING
-        self._factors, self._made_at = (
-            lu_factor(hessian.T, overwrite_a=True, check_finite=False),
-            (epsilon, z),
-        )
+        # SciPy would factor it with a second pool of BLAS threads, which takes far longer to wake.
+        self._inverse, self._made_at = np.linalg.inv(hessian), (epsilon, z)
