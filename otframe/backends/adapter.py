@@ -6,12 +6,17 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, TypeAlias
 
+import array_api_extra as xpx
 import numpy as np
 
 from otframe.errors import BackendError, GradientError
 
 Array: TypeAlias = Any
 HostArray: TypeAlias = np.ndarray[Any, Any]
+
+#: A soft-min holds about five tiles at once, and a backward pass four times that: 0.3 and 1.3 GiB in float64.
+#: An operation on one tile still takes several times as long as launching it.
+GPU_TILE_SIZE = 2**23
 
 
 class Adapter:
@@ -85,14 +90,20 @@ class Adapter:
     # Arithmetic
 
     def scatter_add(self, indices: Array, values: Array, size: int) -> Array:
-        """Sum the rows of `values` into `size` bins."""
+        """Sum the rows of real floating-point `values` into `size` bins."""
         sums = np.zeros((size, *values.shape[1:]), self.to_host(values).dtype)
         np.add.at(sums, self.to_host(indices), self.to_host(values))
         return self.from_host(sums, values.device)
 
     def solve_regular(self, matrix: Array, right: Array) -> Array:
-        """Solve systems that are known to be regular, without waiting on the device to check."""
+        """Solve regular systems of one batch shape, without waiting on the device to check them."""
         return self.namespace().linalg.solve(matrix, right)
+
+    def _smallest_columns(self, matrix: Array, k: int) -> Array:
+        return xpx.argpartition(matrix, k - 1, axis=1, xp=self.namespace())[:, :k]
+
+    def _take(self, array: Array, indices: Array) -> Array:
+        return self.namespace().take(array, indices, axis=0)
 
     def snapshot(self, array: Array) -> Array:
         """A copy that later writes to `array` do not reach."""

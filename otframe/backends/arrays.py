@@ -59,8 +59,14 @@ def arange(count: int, like: Array) -> Array:
 
 def take(array: Array, indices: Array) -> Array:
     """The rows of `array` at non-negative `indices`."""
-    xp = namespace(array)
-    return array.take(indices, axis=0) if xp is np else xp.take(array, indices, axis=0)
+    return (
+        array.take(indices, axis=0) if type(array) is np.ndarray else adapter_of(array)._take(array, indices)
+    )
+
+
+def smallest_columns(matrix: Array, k: int) -> Array:
+    """The columns of each row's `k` smallest entries, in any order."""
+    return adapter_of(matrix)._smallest_columns(matrix, k)
 
 
 def assigned(array: Array, index: Any, values: Array) -> Array:
@@ -99,8 +105,14 @@ def total(array: Array) -> float:
 def largest(array: Array) -> float:
     """max |array|."""
     if isinstance(array := readable(array), np.ndarray):
-        return float(np.maximum.reduce(abs(array), None))
+        return float(_largest_on_host(array))
     return float(namespace(array).max(abs(array)))
+
+
+def _largest_on_host(array: HostArray) -> Any:
+    if array.size < 10_000 or array.dtype.kind != "f":
+        return np.maximum.reduce(abs(array), None)
+    return np.maximum(array.max(), -array.min())  # spares a temporary
 
 
 def all_finite(array: Array) -> bool:

@@ -32,17 +32,20 @@ class Backend:
     dtype: Any = None
 
     def __post_init__(self) -> None:
-        if self.dtype is not None and self.dtype not in ("float32", "float64"):
-            spelled = getattr(self.dtype, "__name__", None) or str(self.dtype).rpartition(".")[2]
-            if spelled not in _COMPLEX:
-                raise BackendError(f'A backend computes in "float32" or "float64", not {self.dtype!r}.')
-            object.__setattr__(self, "dtype", spelled)
-        elif self.dtype is not None:
-            object.__setattr__(self, "dtype", str(self.dtype))
+        if self.dtype is None:
+            return
+        spelled = getattr(self.dtype, "__name__", None) or str(self.dtype).rpartition(".")[2]
+        if spelled not in _COMPLEX:
+            raise BackendError(f'A backend computes in "float32" or "float64", not {self.dtype!r}.')
+        object.__setattr__(self, "dtype", spelled)
 
     def __str__(self) -> str:
-        device = "" if self.device is None else f":{adapter_named(self.name).device_name(self.device)}"
-        return f"{self.name}{device}" + (f" in {self.dtype}" if self.dtype else "")
+        device = self.device
+        if not isinstance(device, str | int | None):
+            device = adapter_named(self.name).device_name(device)
+        return (
+            self.name + ("" if device is None else f":{device}") + (f" in {self.dtype}" if self.dtype else "")
+        )
 
 
 class Place(NamedTuple):

@@ -1,17 +1,39 @@
 from __future__ import annotations
 
 import sys
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import ModuleType
 from typing import Any
 
-from otframe.backends.adapter import Adapter, Array, HostArray
+from otframe.backends.adapter import GPU_TILE_SIZE, Adapter, Array, HostArray
 from otframe.errors import BackendError
 
 
+@cache
 def _cupy() -> Any:
     import cupy
 
     return cupy
+
+
+@cache
+def _namespace() -> ModuleType:
+    """array-api-compat's, but for two functions that it writes with masks, each of which waits for the device."""
+    cupy = _cupy()
+    import array_api_compat.cupy as compat
+
+    def clip(x: Array, /, min: Any = None, max: Any = None) -> Array:
+        x = x if min is None else cupy.maximum(x, min)
+        return x if max is None else cupy.minimum(x, max)
+
+    def sign(x: Array, /) -> Array:
+        return cupy.where(cupy.isnan(x), x, cupy.sign(x))
+
+    xp = ModuleType(compat.__name__)
+    vars(xp).update(vars(compat), clip=clip, sign=sign)
+    return xp
 
 
 class CuPyAdapter(Adapter):
@@ -24,10 +46,7 @@ class CuPyAdapter(Adapter):
         return "cupy" in sys.modules and isinstance(array, _cupy().ndarray)
 
     def namespace(self) -> Any:
-        _cupy()
-        import array_api_compat.cupy
-
-        return array_api_compat.cupy
+        return _namespace()
 
     def devices(self) -> list[Any]:
         cuda = _cupy().cuda
@@ -39,9 +58,12 @@ class CuPyAdapter(Adapter):
     def device(self, spec: Any) -> Any:
         if not self.devices():
             raise BackendError('CuPy finds no CUDA device. Check the driver, or pick backend="numpy".')
-        if spec is None or spec == "cuda":
+        if spec is None or str(spec) == "cuda":
             return _cupy().cuda.Device()
-        return super().device(f"cuda:{spec}" if str(spec).isdigit() else spec)
+        index = str(getattr(spec, "id", spec)).removeprefix("cuda:")
+        if not (index.isdigit() and int(index) < len(self.devices())):
+            raise self._no_such_device(spec)
+        return _cupy().cuda.Device(int(index))
 
     def device_name(self, device: Any) -> str:
         return f"cuda:{device.id}"
@@ -49,12 +71,16 @@ class CuPyAdapter(Adapter):
     def has_float64(self, device: Any) -> bool:
         return True
 
-    def activate(self, device: Any) -> AbstractContextManager[Any]:
-        context: AbstractContextManager[Any] = _cupy().cuda.Device(device.id)
-        return context
+    @contextmanager
+    def activate(self, device: Any) -> Iterator[None]:
+        import cupyx
+
+        # By default a factorisation that fails returns whatever it had reached.
+        with _cupy().cuda.Device(device.id), cupyx.errstate(linalg="raise"):
+            yield
 
     def tile_size(self, device: Any) -> int:
-        return 2**25
+        return GPU_TILE_SIZE
 
     def to_host(self, array: Array) -> HostArray:
         host: HostArray = _cupy().asnumpy(array)
@@ -73,6 +99,12 @@ class CuPyAdapter(Adapter):
             sums = _cupy().zeros((size, *values.shape[1:]), values.dtype)
             _cupy().add.at(sums, indices, values)
         return sums
+
+    def solve_regular(self, matrix: Array, right: Array) -> Array:
+        import cupyx
+
+        with cupyx.errstate(linalg="ignore"):
+            return _cupy().linalg.solve(matrix, right)
 
     def snapshot(self, array: Array) -> Array:
         with self.activate(array.device):

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
-from otframe.backends.adapter import Adapter, Array, HostArray
+from otframe.backends.adapter import GPU_TILE_SIZE, Adapter, Array, HostArray
 from otframe.errors import GradientError
 
 
@@ -55,7 +55,7 @@ class TorchAdapter(Adapter):
             yield
 
     def tile_size(self, device: Any) -> int:
-        return 2**20 if device.type == "cpu" else 2**25
+        return 2**20 if device.type == "cpu" else GPU_TILE_SIZE
 
     def to_host(self, array: Array) -> HostArray:
         host: HostArray = array.numpy(force=True)
@@ -77,6 +77,15 @@ class TorchAdapter(Adapter):
 
     def solve_regular(self, matrix: Array, right: Array) -> Array:
         return _torch().linalg.solve_ex(matrix, right).result
+
+    def _smallest_columns(self, matrix: Array, k: int) -> Array:
+        # array-api-extra's argpartition builds its indices on the default device, and reads masks.
+        return matrix.topk(k, dim=1, largest=False, sorted=False).indices
+
+    def _take(self, array: Array, indices: Array) -> Array:
+        return array.index_select(
+            0, indices
+        )  # the portable `take` spends three more passes on negative indices
 
     def snapshot(self, array: Array) -> Array:
         # A parameter stays live, so that an optimiser's in-place steps reach the next solve.

@@ -211,4 +211,6 @@ def information(masses: Array, a: Array, b: Array) -> Array:
 def pick(masses: HostArray, levels: HostArray) -> HostArray:
     """The indices at these quantile levels, each in [0, 1), of a histogram."""
     cumulative = np.cumsum(masses, dtype=np.float64)
+    if not (len(cumulative) and cumulative[-1] > 0):
+        raise InputError("This plan moves no mass, so there is nothing to draw from.")
     return np.searchsorted(cumulative / cumulative[-1], levels, side="right")
