@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import arange, precision
+from otframe.backends import Place, move
+from otframe.backends.arrays import arange, clip, divide, full, precision
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
 from otframe.problems.precise import widened
 from otframe.problems.robust import Robust
+from otframe.problems.robust.ball import Ball
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
-
-
-class _Choice(NamedTuple):
-    """One candidate for each atom, with the loss that this gains and the budget that it spends."""
-
-    columns: Array
-    loss: float
-    cost: float
+from otframe.solvers.unread import either, read
 
 
 @register
@@ -37,41 +30,51 @@ class MultiplierSearch(Solver[Robust]):
     takes_numpy_views = True
 
     def estimate(self, problem: Robust) -> float:
-        return 1e-3 + 5e-8 * math.prod(problem.geometry.shape)
+        return 1e-3 + 5e-8 * len(problem.source) * problem.losses.shape[0]
 
     def solve(self, problem: Robust, run: Run) -> Result:
-        place, problem = Place.of(problem.like), widened(problem)
-        a, xp = problem.like, namespace(problem.like)
-        scale, multiplier = problem._scale, 0.0
-
-        def choice(columns: Array) -> _Choice:
-            return _Choice(columns, *problem._totals(columns))
-
-        near, far = choice(problem._nearest()), choice(problem._responses(0.0))
-        budget = max(problem._budget, near.cost)
-        if far.cost <= budget:
-            near = far
-
-        def share() -> float:
-            return (budget - near.cost) / (far.cost - near.cost) if far.cost > budget else 0.0
+        bracket = _Bracket(widened(problem)._ball())
 
         def step() -> Step:
-            nonlocal near, far, multiplier
-            if far.cost <= budget or far.loss <= near.loss:
-                far, multiplier = near, 0.0
-                return Step(0.0)
-            multiplier = (far.loss - near.loss) / (far.cost - near.cost)
-            found = choice(problem._responses(multiplier))
-            gap = (found.loss - near.loss - multiplier * (found.cost - near.cost)) / scale
-            done = gap <= 16 * precision(a)
-            if not done:
-                near, far = (found, far) if found.cost <= budget else (near, found)
-            return Step(max(gap, 0.0), done=done)
+            count = run.stride
+            for _ in range(count):
+                bracket.narrow()
+            gap, done = read(bracket.gap, bracket.done)
+            return Step(gap, count, done=bool(done))
 
-        run.iterate(step, patience=200)
-        rows, moved = arange(a.shape[0], a), xp.where(near.columns != far.columns, a * share(), 0.0)
-        masses = xp.concat([a - moved, moved])
+        if not bool(bracket.done):
+            run.iterate(step, patience=1000)
+        return Result(move(bracket.plan(), Place.of(problem.like)), price=float(bracket.price))
+
+
+class _Bracket:
+    def __init__(self, ball: Ball) -> None:
+        self._ball, self._scale = ball, ball.scale
+        near, far = ball.nearest(), ball.worst()
+        self._budget = max(ball.budget, float(near.cost))
+        affordable = float(far.cost) <= self._budget
+        self.done = affordable | (far.gain <= near.gain)
+        self._near = far if affordable else near
+        self._far = either(self.done, self._near, far)
+        self.price, self.gap = full((), 0.0, ball.a), full((), math.inf, ball.a)
+
+    def narrow(self) -> None:
+        """Once done, it changes nothing."""
+        ball, near, far = self._ball, self._near, self._far
+        self.price = clip((far.gain - near.gain) / (far.cost - near.cost), least=0.0)
+        found = ball.responses(ball.xp.where(self.price > 0, self.price, 1.0))
+        gap = (found.gain - near.gain - self.price * (found.cost - near.cost)) / self._scale
+        self.gap = clip(gap, least=0.0)
+        self.done = (gap <= 16 * precision(gap)) | (self.price == 0)
+        narrower = either(found.cost <= self._budget, (found, far), (near, found))
+        self._near, self._far = either(self.done, (near, far), narrower)
+
+    def plan(self) -> SparsePlan:
+        """The mixture of the two choices that spends the budget."""
+        xp, a, near, far = self._ball.xp, self._ball.a, self._near, self._far
+        share = divide(self._budget - near.cost, far.cost - near.cost)
+        moved = xp.where(near.columns != far.columns, a * share, 0.0)
+        rows, masses = arange(a.shape[0], a), xp.concat([a - moved, moved])
         kept = masses > 0
         rows, columns = xp.concat([rows, rows])[kept], xp.concat([near.columns, far.columns])[kept]
-        plan = SparsePlan(rows, columns, masses[kept], problem.geometry.shape)
-        return Result(move(plan, place), multiplier=multiplier)
+        return SparsePlan(rows, columns, masses[kept], self._ball.costs.shape)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from otframe.backends import Array, adapter_of, namespace
+from otframe.backends import hermitian as h
 from otframe.backends.arrays import dot, precision
 
 
@@ -21,6 +22,7 @@ class BarycentricRows:
         self._factor = roots * basis * xp.sqrt(2 * sizes**2 / (1 + 2 * sizes**2))[:, None, :]
 
     def apply(self, forces: Array) -> Array:
+        """Each row's inverse applied to its row of `forces`, or to the only one."""
         forces = forces - dot(self._mobility, forces)[:, None] / self._sums
         return self._mobility * forces - (self._factor @ (forces[:, None, :] @ self._factor).mT)[:, :, 0]
 
@@ -29,24 +31,25 @@ class BarycentricRows:
         xp, m = self._xp, self._mobility.shape[1]
         means = self._mobility * xp.sqrt(a[:, None] / self._sums)
         spreads = xp.reshape((self._factor * xp.sqrt(a)[:, None, None]).mT, (-1, m))
-        diagonal = xp.eye(m, dtype=a.dtype, device=a.device) * (a @ self._mobility)
-        return diagonal - means.T @ means - spreads.T @ spreads
+        return h.diagonal(a @ self._mobility, a) - means.T @ means - spreads.T @ spreads
 
 
 class DenseRows:
-    """For any cost, with Hessians from differences of its gradient."""
+    """For any cost, with Hessians from central differences of its gradient: one-sided ones are indefinite."""
 
     def __init__(self, gradient: Callable[[Array], Array], laws: Array, mobility: Array) -> None:
         xp = self._xp = namespace(laws)
-        identity = xp.eye(laws.shape[1], dtype=laws.dtype, device=laws.device)
-        steps, here = precision(laws) ** (1 / 3) * laws, gradient(laws)
-        changes = xp.stack([gradient(laws + steps * unit) - here for unit in xp.unstack(identity)], axis=1)
+        identity = h.eye(laws.shape[1], laws)
+        steps = precision(laws) ** (1 / 3) * laws
+        nudges = (steps * unit for unit in xp.unstack(identity))
+        changes = xp.stack([gradient(laws + nudge) - gradient(laws - nudge) for nudge in nudges], axis=1) / 2
         # Of the two estimates of an entry, that with the longer step has the smaller rounding error.
         hessians = (changes + changes.mT) / (steps[:, :, None] + steps[:, None, :])
         roots = xp.sqrt(mobility)
         along = roots / xp.sqrt(xp.sum(mobility, axis=1, keepdims=True))
         project = identity - along[:, :, None] * along[:, None, :]
         scaled = project @ (roots[:, :, None] * hessians * roots[:, None, :]) @ project
+        # The diagonal is now the identity, and the rest of the ridge outweighs the differences' error.
         ridge = 1 + 1e-10 * xp.max(xp.abs(scaled), axis=(1, 2), keepdims=True)
         inverses = project @ adapter_of(laws).solve_regular(scaled + ridge * identity, project)
         self._inverses = roots[:, :, None] * inverses * roots[:, None, :]
@@ -56,3 +59,6 @@ class DenseRows:
 
     def summed(self, a: Array) -> Array:
         return self._xp.tensordot(a, self._inverses, axes=1)
+
+
+Rows = BarycentricRows | DenseRows
