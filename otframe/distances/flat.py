@@ -1,3 +1,5 @@
+"""The flat norm, or bounded Lipschitz distance."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -5,8 +7,7 @@ from typing import Any
 from otframe.backends import Array
 from otframe.backends.inputs import as_number
 from otframe.costs import Euclidean
-from otframe.dispatch.solve import solve
-from otframe.distances.wasserstein import as_samples
+from otframe.distances.common import as_samples, value_of
 from otframe.divergences import TV
 from otframe.problems.unbalanced import Unbalanced
 
@@ -21,6 +22,4 @@ def flat_norm(x: Any, y: Any, *, bound: float = 1.0, **options: Any) -> Array:
         **options: Passed to `solve`.
     """
     penalty = TV(as_number(bound, "bound", strict=True))
-    return solve(
-        Unbalanced(as_samples(x, "x"), as_samples(y, "y"), Euclidean(), penalty=penalty), **options
-    ).value
+    return value_of(Unbalanced(as_samples(x, "x"), as_samples(y, "y"), Euclidean(), penalty=penalty), options)

@@ -1,10 +1,11 @@
+"""The Gromov-Wasserstein distance."""
+
 from __future__ import annotations
 
 from typing import Any
 
 from otframe.backends import Array
-from otframe.dispatch.solve import solve
-from otframe.distances.wasserstein import as_samples, root
+from otframe.distances.common import as_samples, root, value_of
 from otframe.problems.gromov.problem import GromovWasserstein
 
 
@@ -16,7 +17,9 @@ def gromov_wasserstein(x: Any, y: Any, **options: Any) -> Array:
         y: Likewise, in any dimension.
         **options: Passed to `solve`.
     """
-    source, target = (
-        z if hasattr(z, "is_directed") else as_samples(z, name) for z, name in ((x, "x"), (y, "y"))
-    )
-    return root(solve(GromovWasserstein(source, target), **options).value, 2)
+    return root(value_of(GromovWasserstein(_as_space(x, "x"), _as_space(y, "y")), options), 2)
+
+
+def _as_space(value: Any, name: str) -> Any:
+    is_graph = hasattr(value, "is_directed")
+    return value if is_graph else as_samples(value, name)

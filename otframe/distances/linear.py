@@ -10,6 +10,7 @@ from otframe.backends.arrays import full, item_size
 from otframe.backends.inputs import as_floats, as_number, common_place, require_finite
 from otframe.costs import Euclidean
 from otframe.dispatch.solve import solve
+from otframe.distances.common import require_options, solve_options
 from otframe.errors import InputError, require_fits
 from otframe.geometry.base import ALL
 from otframe.geometry.point_cloud import cloud
@@ -37,6 +38,7 @@ class LinearOT(Immutable):
 
     def quantiles(self, measure: Any, **options: Any) -> Array:
         """The vector quantiles T(xᵢ), `(n, d)`: the mean destination of each atom of the reference."""
+        require_options(options, solve_options())
         target = as_measure(measure, "measure", flat="samples")
         return solve(Balanced(self.reference, target, epsilon=self.epsilon), **options).map()
 
@@ -64,9 +66,8 @@ class LinearOT(Immutable):
                 f"not {tuple(coordinates.shape)}."
             )
         require_finite(coordinates, "coordinates")
-        return atoms(
-            x + xp.reshape(coordinates, x.shape) / xp.sqrt(reference.weights)[:, None], reference.weights
-        )
+        steps = xp.reshape(coordinates, x.shape) / xp.sqrt(reference.weights)[:, None]
+        return atoms(x + steps, reference.weights)
 
     def distances(
         self, measures: Iterable[Any], others: Iterable[Any] | None = None, **options: Any

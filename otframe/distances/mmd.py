@@ -9,8 +9,8 @@ from otframe.backends import Array, Backend, Place, move, namespace
 from otframe.backends.arrays import dot, precision, total
 from otframe.backends.backend import choose_place
 from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays
+from otframe.distances.common import root
 from otframe.distances.kernel import Gram, as_kernel
-from otframe.distances.wasserstein import root
 from otframe.errors import InputError
 from otframe.measures.measure import as_measure, points_of
 from otframe.problems.bounds import mass_tolerance

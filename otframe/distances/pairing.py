@@ -1,3 +1,5 @@
+"""Optimal pairs between two minibatches."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -52,5 +54,9 @@ def _assignment(geometry: PointCloud) -> Balanced:
     require_fits(f"Pairing {n} samples with {m}", 2 * n * m * item_size(like), "Use batches of one size.")
     free = full((1, m) if n < m else (n, 1), 0.0, like)
     costs = namespace(like).concat([geometry.block(ALL, ALL), free], axis=int(n > m))
-    a, b = (np.r_[np.ones(own), [other - own] * (other > own)] for own, other in ((n, m), (m, n)))
-    return Balanced(from_host(a, like), from_host(b, like), costs)
+    a, b = (_unit_masses(count, max(other - count, 0), like) for count, other in ((n, m), (m, n)))
+    return Balanced(a, b, costs)
+
+
+def _unit_masses(count: int, spare: int, like: Array) -> Array:
+    return from_host(np.r_[np.ones(count), [spare] if spare else []], like)

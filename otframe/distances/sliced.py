@@ -1,11 +1,12 @@
+"""The sliced Wasserstein distance."""
+
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 from otframe.backends import Array
-from otframe.dispatch.solve import solve
-from otframe.distances.wasserstein import as_samples, root
-from otframe.problems.sliced import Sliced
+from otframe.distances.common import as_samples, root, value_of
+from otframe.problems.sliced import Reduce, Sliced
 
 
 def sliced_wasserstein(
@@ -15,7 +16,7 @@ def sliced_wasserstein(
     *,
     directions: Any = 100,
     dim: int = 1,
-    reduce: Literal["mean", "max", "lifted"] = "mean",
+    reduce: Reduce = "mean",
     seed: Any = 0,
     **options: Any,
 ) -> Array:
@@ -25,4 +26,4 @@ def sliced_wasserstein(
     """
     x, y = as_samples(x, "x"), as_samples(y, "y")
     problem = Sliced(x, y, p=p, directions=directions, dim=dim, reduce=reduce, seed=seed)
-    return root(solve(problem, **options).value, problem.p)
+    return root(value_of(problem, options), problem.p)

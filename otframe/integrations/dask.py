@@ -116,9 +116,8 @@ class ShardedCloud(Geometry, Immutable):
         found = np.hstack(values)
         indices = np.hstack([own + span.start for own, span in zip(columns, self._shards.spans, strict=True)])
         order = np.argsort(found, axis=1, kind="stable")[:, :k]
-        return from_host(np.take_along_axis(found, order, 1), g), from_host(
-            np.take_along_axis(indices, order, 1), g
-        )
+        least, at = (from_host(np.take_along_axis(part, order, 1), g) for part in (found, indices))
+        return least, at
 
     def _stays_local(self, *operands: Array) -> bool:
         return self._shards is None or bool(tracked_arrays(self._local, operands))

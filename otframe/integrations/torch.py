@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
-from otframe.backends import Array, Place
+from otframe.backends import Array, Backend, Place
 from otframe.backends.inputs import as_floats
 from otframe.costs import Power
 from otframe.dispatch.many import solve_many
+from otframe.distances.common import many_options, require_options
+from otframe.distances.kernel import as_kernel
 from otframe.distances.mmd import mmd
-from otframe.distances.pairing import pair_minibatch
 from otframe.distances.sinkhorn import combined, divergence_terms
 from otframe.errors import InputError
 from otframe.measures.measure import Measure
 from otframe.problems.balanced import Balanced
 from otframe.problems.epsilon import Relative
 from otframe.problems.frames import is_count
-from otframe.problems.sliced import Sliced
+from otframe.problems.sliced import Reduce, Sliced
 
-__all__ = ["MMDLoss", "SinkhornLoss", "SlicedLoss", "WassersteinLoss", "pair_minibatch"]
+__all__ = ["MMDLoss", "SinkhornLoss", "SlicedLoss", "WassersteinLoss"]
 
 Reduction = Literal["mean", "sum", "none"]
 Pairs = list[tuple[Measure, Measure]]
@@ -33,6 +35,7 @@ class _CloudLoss(torch.nn.Module, ABC):
         super().__init__()
         if reduction not in ("mean", "sum", "none"):
             raise InputError(f'reduction must be "mean", "sum" or "none", not {reduction!r}.')
+        require_options(options, many_options())
         self.reduction, self._options = reduction, options
 
     def forward(self, x: Array, y: Array, a: Array | None = None, b: Array | None = None) -> Array:
@@ -46,10 +49,7 @@ class _CloudLoss(torch.nn.Module, ABC):
         place = Place.of(x)
         with place.adapter.activate(place.device):
             sources, targets = _measures(x, a, "x", "a"), _measures(y, b, "y", "b")
-            count = max(len(sources), len(targets))
-            if {len(sources), len(targets)} - {1, count}:
-                raise InputError(f"x has a batch of {len(sources)} and y of {len(targets)}. Make them equal.")
-            pairs = [(sources[k % len(sources)], targets[k % len(targets)]) for k in range(count)]
+            pairs = _zipped(sources, targets, "x", "y")
             values = torch.stack(self._values(pairs))
         if self.reduction != "none":
             return values.mean() if self.reduction == "mean" else values.sum()
@@ -71,19 +71,24 @@ def _measures(points: Array, weights: Array, name: str, weights_name: str) -> li
     if points.ndim not in (2, 3) or 0 in points.shape:
         raise InputError(f"{name} must have shape (batch, n, d) or (n, d), not {tuple(points.shape)}.")
     clouds = points.unbind() if points.ndim == 3 else [points]
-    masses = [weights] if _axes(weights) < 2 else list(weights)
-    count = max(len(clouds), len(masses))
-    if {len(clouds), len(masses)} - {1, count}:
-        raise InputError(
-            f"{name} has a batch of {len(clouds)} and {weights_name} of {len(masses)}. Make them equal."
-        )
+    batch = _zipped(clouds, [weights] if _axes(weights) < 2 else list(weights), name, weights_name)
     measures = []
-    for k in range(count):
+    for k, (cloud, masses) in enumerate(batch):
         try:
-            measures.append(Measure(as_floats(clouds[k % len(clouds)], name), masses[k % len(masses)]))
+            measures.append(Measure(as_floats(cloud, name), masses))
         except InputError as error:
-            raise InputError(f"{name}[{k}]: {error}" if count > 1 else f"{name}: {error}") from None
+            raise InputError(f"{name}[{k}]: {error}" if len(batch) > 1 else f"{name}: {error}") from None
     return measures
+
+
+def _zipped(first: Sequence[Any], second: Sequence[Any], name: str, other_name: str) -> list[tuple[Any, Any]]:
+    """A batch of one is shared by the whole of the other."""
+    count = max(len(first), len(second))
+    if {len(first), len(second)} - {1, count}:
+        raise InputError(
+            f"{name} has a batch of {len(first)} and {other_name} of {len(second)}. Make them equal."
+        )
+    return [(first[k % len(first)], second[k % len(second)]) for k in range(count)]
 
 
 class SinkhornLoss(_CloudLoss):
@@ -94,9 +99,9 @@ class SinkhornLoss(_CloudLoss):
 
     def __init__(
         self,
+        *,
         epsilon: float | Relative,
         cost: Any = None,
-        *,
         penalty: Any = None,
         reduction: Reduction = "mean",
         **options: Any,
@@ -115,10 +120,10 @@ class WassersteinLoss(_CloudLoss):
 
     def __init__(self, p: float = 2, *, reduction: Reduction = "mean", **options: Any) -> None:
         super().__init__(reduction, options)
-        self.cost = Power(p)
+        self.p = Power(p).p
 
     def _values(self, pairs: Pairs) -> list[Array]:
-        return self._solved([Balanced(*pair, self.cost) for pair in pairs])
+        return self._solved([Balanced(*pair, Power(self.p)) for pair in pairs])
 
 
 class SlicedLoss(_CloudLoss):
@@ -134,13 +139,13 @@ class SlicedLoss(_CloudLoss):
         *,
         directions: Any = 100,
         dim: int = 1,
-        reduce: Literal["mean", "max", "lifted"] = "mean",
+        reduce: Reduce = "mean",
         seed: int = 0,
         reduction: Reduction = "mean",
         **options: Any,
     ) -> None:
         super().__init__(reduction, options)
-        self.p, self.directions, self.dim, self.reduce, self.seed = p, directions, dim, reduce, seed
+        self.p, self.directions, self.dim, self.reduce, self.seed = Power(p).p, directions, dim, reduce, seed
         self._random = np.random.default_rng(seed)
 
     def _values(self, pairs: Pairs) -> list[Array]:
@@ -160,9 +165,12 @@ class MMDLoss(_CloudLoss):
         bandwidth: float | None = None,
         smoothness: float | None = None,
         reduction: Reduction = "mean",
+        backend: Backend | str | None = None,
     ) -> None:
-        super().__init__(reduction, {"bandwidth": bandwidth, "smoothness": smoothness})
-        self.kernel = kernel
+        super().__init__(reduction, {"backend": backend})
+        as_kernel(kernel, bandwidth, smoothness)
+        self.kernel, self.bandwidth, self.smoothness = kernel, bandwidth, smoothness
 
     def _values(self, pairs: Pairs) -> list[Array]:
-        return [mmd(*pair, self.kernel, squared=True, **self._options) for pair in pairs]
+        shape: dict[str, Any] = {"bandwidth": self.bandwidth, "smoothness": self.smoothness}
+        return [mmd(*pair, self.kernel, squared=True, **shape, **self._options) for pair in pairs]

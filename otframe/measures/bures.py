@@ -60,38 +60,23 @@ def with_backward(
     return place.adapter.with_backward([place.receive(value)], inputs, narrow)[0]
 
 
-def _spectral(matrix: Array, vectors: Array, images: Array, slopes: Callable[[], Array]) -> Array:
-    """The matrix with new eigenvalues; `slopes()` gives their divided differences (Daleckii and Krein)."""
-
-    def backward(gradient: Array) -> list[Array]:
-        return [vectors @ (vectors.mT @ symmetric(gradient) @ vectors * slopes()) @ vectors.mT]
-
-    return with_backward(compose(images, vectors), [matrix], backward)
-
-
-def _reciprocal(values: Array) -> Array:
-    return divide(namespace(values).ones_like(values), values)
+def _compose_inverse(values: Array, vectors: Array) -> Array:
+    """V diag(1 / values) Vᵀ, leaving out the zeros. The reciprocals themselves could overflow."""
+    scaled = divide(vectors, values[..., None, :] ** 0.5)
+    return scaled @ scaled.mT
 
 
 def psd_sqrt(matrix: Array) -> Array:
     """The positive semidefinite square root."""
     values, vectors = spectrum(matrix)
     roots = values**0.5
-    return _spectral(matrix, vectors, roots, lambda: _reciprocal(roots[..., None] + roots[..., None, :]))
 
+    def backward(gradient: Array) -> list[Array]:
+        # In the eigenbasis, the slopes are the root's divided differences (Daleckii and Krein).
+        slopes = divide(vectors.mT @ symmetric(gradient) @ vectors, roots[..., None] + roots[..., None, :])
+        return [vectors @ slopes @ vectors.mT]
 
-def psd_inverse_sqrt(matrix: Array) -> Array:
-    """The pseudo-inverse of the square root."""
-    values, vectors = spectrum(matrix)
-    roots = values**0.5
-    inverses = _reciprocal(roots)
-
-    def slopes() -> Array:
-        column, row = inverses[..., None], inverses[..., None, :]
-        within = -divide(column * row, roots[..., None] + roots[..., None, :])
-        return namespace(roots).where(column * row > 0, within, column**3 + row**3)
-
-    return _spectral(matrix, vectors, inverses, slopes)
+    return with_backward(compose(roots, vectors), [matrix], backward)
 
 
 def constant_sqrt(matrix: Array) -> Array:
@@ -109,8 +94,7 @@ def squared_bures(A: Array, B: Array) -> Array:
     value = xp.sum((first @ left - second @ right.mT) ** 2, axis=(-2, -1))
 
     def backward(gradient: Array) -> list[Array]:
-        inverses = _reciprocal(denoised(values))
-        maps = compose(inverses, second @ right.mT), compose(inverses, first @ left)
+        maps = (_compose_inverse(denoised(values), vectors) for vectors in (second @ right.mT, first @ left))
         return [gradient[..., None, None] * (identity(T) - T) for T in maps]
 
     return with_backward(value, xp.broadcast_arrays(A, B), backward)
@@ -130,7 +114,7 @@ def bures_map(A: Array, B: Array, epsilon: float = 0.0) -> Array:
     first, second = constant_sqrt(A), constant_sqrt(B)
     left, values, right = xp.linalg.svd(first @ second)
     values = damped(denoised(values), epsilon)
-    T = compose(_reciprocal(values), second @ right.mT)
+    T = _compose_inverse(values, second @ right.mT)
 
     def backward(gradient: Array) -> list[Array]:
         # dT (AT + ε/4) + (TA + ε/4) dT = dB − T dA T, a Sylvester equation that this basis makes diagonal.

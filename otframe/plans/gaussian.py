@@ -48,9 +48,8 @@ class GaussianPlan(Immutable):
     def _between(self, t: float) -> Gaussian:
         """The law of (1 − t) x + t y."""
         source, target = self.marginals
-        cov = (
-            (1 - t) ** 2 * source.cov + t**2 * target.cov + 2 * t * (1 - t) * symmetric(self.cross_covariance)
-        )
+        cross = 2 * t * (1 - t) * symmetric(self.cross_covariance)
+        cov = (1 - t) ** 2 * source.cov + t**2 * target.cov + cross
         return gaussian((1 - t) * source.mean + t * target.mean, cov)
 
     def __repr__(self) -> str:

@@ -88,13 +88,8 @@ def draw(
     elif measure.points.shape[1] == 1:
         ax.vlines(measure.points[:, 0], 0, measure.weights, color=color, alpha=0.7, label=label)
     else:
-        dots(
-            ax,
-            planar(measure.points, over_image=over_image),
-            share * measure.weights / measure.mass,
-            color,
-            label,
-        )
+        positions = planar(measure.points, over_image=over_image)
+        dots(ax, positions, share * measure.weights / measure.mass, color, label)
         ax.set_aspect("equal")
 
 

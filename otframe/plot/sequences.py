@@ -44,21 +44,15 @@ def flow(trajectory: Any, ax: Axes | None = None, *, frames: int = 5) -> Axes:
     trajectory = getattr(trajectory, "trajectory", trajectory)
     if not hasattr(trajectory, "times"):
         raise InputError(f"flow draws a Trajectory, not a {type(trajectory).__name__}.")
+    count = as_count(frames, "frames", least=2)
     ax, first = axes_or_new(ax), drawable(trajectory.measures[0])
-    if (
-        isinstance(first, Measure)
-        and not is_grid(first)
-        and first.points is not None
-        and first.points.shape[1] > 1
-    ):
+    is_cloud = isinstance(first, Measure) and not is_grid(first) and first.points is not None
+    if is_cloud and first.points.shape[1] > 1:
         paths = planar(trajectory.points)[:, :_MOST_PATHS]
         ax.plot(paths[..., 0], paths[..., 1], color=NEUTRAL, linewidth=0.4, alpha=0.4)
-    shown = np.unique(
-        np.linspace(0, len(trajectory) - 1, as_count(frames, "frames", least=2)).round().astype(int)
-    )
-    return _in_time(
-        ax, [drawable(trajectory.measures[k]) for k in shown], [trajectory.times[k] for k in shown]
-    )
+    shown = np.unique(np.linspace(0, len(trajectory) - 1, count).round().astype(int))
+    measures = [drawable(trajectory.measures[k]) for k in shown]
+    return _in_time(ax, measures, [trajectory.times[k] for k in shown])
 
 
 def barycenter(solution: Solution, ax: Axes | None = None) -> Axes:

@@ -41,10 +41,8 @@ def coupling(solution: Solution, ax: Axes | None = None, *, max_lines: int = 200
     A plan with more than `max_lines` entries is shown by that many draws from it.
     """
     found, count, problem = _plan_of(solution), as_count(max_lines, "max_lines"), solution.problem
-    ends: list[Any] = [
-        getattr(end, "measure", end)
-        for end in (getattr(problem, side, None) for side in ("source", "target"))
-    ]
+    sides = (getattr(problem, side, None) for side in ("source", "target"))
+    ends: list[Any] = [getattr(side, "measure", side) for side in sides]
     if not all(isinstance(end, Measure) for end in ends):
         raise InputError(
             f"coupling draws transport between two measures of atoms, not {problem!r}. Try plan."

@@ -5,36 +5,36 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from otframe.backends import Array, Immutable, Place, adapter_of, move, namespace
+from otframe.backends import Array, Immutable, Place, move, namespace
 from otframe.backends.arrays import dot, largest, precision, total
 from otframe.backends.gradients import detach, tracked_arrays, with_gradient_of, without_gradient
 from otframe.backends.inputs import as_number, common_place
 from otframe.costs import Power
 from otframe.costs.base import is_builtin
 from otframe.divergences import KL, Divergence
-from otframe.errors import GradientError, InputError
+from otframe.errors import InputError
 from otframe.measures.bures import bures_map, constant_sqrt, identity, is_regular, symmetric, trace
 from otframe.measures.gaussian import Gaussian
-from otframe.measures.measure import as_points
 from otframe.plans.gaussian import GaussianPlan, optimal_plan
 from otframe.problems.balanced import Balanced, Declaration
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.epsilon import Relative
+from otframe.problems.pairwise import as_new_points
 from otframe.problems.report import Certificate
 
 
 class Quadratic(Immutable):
-    """A potential as a function of `(k, d)` points: zᵀ·matrix·z + ⟨vector, z⟩ + constant at z = x − centre."""
+    """A potential between Gaussians: a function of `(k, d)` points."""
 
     def __init__(self, centre: Array, matrix: Array, vector: Array, constant: Array) -> None:
-        self.centre, self.matrix, self.vector, self.constant = centre, matrix, vector, constant
+        self._centre, self._matrix, self._vector, self._constant = centre, matrix, vector, constant
 
     def __call__(self, points: Any) -> Array:
-        z = points_like(points, self.centre) - self.centre
-        return dot(z @ self.matrix + self.vector, z) + self.constant
+        z = offsets_from(self._centre, points)
+        return dot(z @ self._matrix + self._vector, z) + self._constant
 
     def __repr__(self) -> str:
-        return f"Quadratic({self.centre.shape[0]}-D)"
+        return f"Quadratic({self._centre.shape[0]}-D)"
 
 
 @Balanced._variant
@@ -119,8 +119,8 @@ class GaussianBalanced(Problem):
         values, vectors = xp.linalg.eigh(symmetric(second @ solution._slopes[1] @ second))
         # Any positive curvature gives a bound, and where a covariance is singular the best one is not attained.
         values = abs(values) + solution._rounding * (largest(values) or size) + 1e-300
-        coupled = xp.sum((vectors.T @ second @ first) ** 2, axis=1)
-        lower = size - total(values + coupled / (values + epsilon / 2))
+        coupled = vectors.T @ second @ first / xp.sqrt(values + epsilon / 2)[:, None]
+        lower = size - total(values) - total(coupled**2)
         if epsilon:
             lower += epsilon / 2 * total(xp.log1p(2 * values / epsilon))
         rounding = 16 * A.shape[0] * 2.0**-52 * size
@@ -129,7 +129,7 @@ class GaussianBalanced(Problem):
     def differentiate(self, solution: Any) -> Solution:
         xp, A, B = namespace(self.like), self.source.cov, self.target.cov
         f, g = detach(solution.potentials)
-        envelope = dot(self._shift, self._shift) + xp.sum(f.matrix * A + g.matrix * B)
+        envelope = dot(self._shift, self._shift) + xp.sum(f._matrix * A + g._matrix * B)
         value = with_gradient_of(solution.value, envelope)
         message = "A map or a potential from a singular covariance has no gradient. Add a small ridge to it."
         F, G = (
@@ -159,7 +159,7 @@ class GaussianBalanced(Problem):
                     "There is no optimal map: the source's covariance is singular, and mass must split to fill "
                     "the target. Use plan.sample(k) or interpolate(t), or add a small ridge to the covariance."
                 )
-        return self.target.mean + (points_like(points, self.like) - self.source.mean) @ F
+        return self.target.mean + offsets_from(self.source.mean, points) @ F
 
     def _interpolate(self, solution: Solution, t: float) -> Gaussian:
         return solution.plan._between(t)
@@ -167,6 +167,10 @@ class GaussianBalanced(Problem):
     def __repr__(self) -> str:
         epsilon = f", epsilon={self.epsilon:.4g}" if self.epsilon else ""
         return f"Balanced({self.source!r}, {self.target!r}{epsilon})"
+
+
+def offsets_from(mean: Array, points: Any) -> Array:
+    return as_new_points(points, mean[None, :]) - mean
 
 
 def require_comparable(source: Gaussian, target: Gaussian, cost: Any) -> None:
@@ -177,13 +181,3 @@ def require_comparable(source: Gaussian, target: Gaussian, cost: Any) -> None:
             f"Between Gaussians the cost must be SqEuclidean(), which has a closed form, not {cost!r}. "
             "For another, transport samples: Measure(gaussian.sample(k))."
         )
-
-
-def points_like(points: Any, mean: Array) -> Array:
-    """Checked `(k, d)` points, in the place and the dimension of `mean`."""
-    points = as_points(getattr(points, "points", points), "points", mean)
-    if adapter_of(points) is not adapter_of(mean) and adapter_of(points).tracks_gradient(points):
-        raise GradientError("This solution cannot carry the points' gradient. Use solution.to('torch').")
-    if points.shape[1] != mean.shape[0]:
-        raise InputError(f"points must have shape (k, {mean.shape[0]}), not {tuple(points.shape)}.")
-    return Place.of(mean).receive(points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from otframe.plans.gaussian import optimal_plan
 from otframe.problems.balanced import Balanced, Declaration
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.epsilon import Relative
-from otframe.problems.gaussian import points_like, require_comparable
+from otframe.problems.gaussian import require_comparable
+from otframe.problems.pairwise import as_new_points
 from otframe.problems.report import Certificate
 
 
@@ -27,11 +29,7 @@ from otframe.problems.report import Certificate
 class MixtureBalanced(Problem):
     """`Balanced` between the weights of two mixtures, where Cᵢⱼ is the exact value between two components.
 
-    `cost` is the components' ground cost, and ε regularises the outer plan alone. A solver returns `inner`, the
-    solutions of `pairs`, and `outer`, that of `between_weights(inner)`.
-
-    Attributes:
-        pairs: The problem between each two components, row by row. Gaussians have a closed form, and none.
+    `cost` is the components' ground cost, and ε regularises the outer plan alone.
     """
 
     @staticmethod
@@ -51,29 +49,14 @@ class MixtureBalanced(Problem):
         source, target = (side if isinstance(side, Mixture) else Mixture([side]) for side in (source, target))
         self.source, self.target = move((source, target), common_place([source.weights, target.weights]))
         self.epsilon, self.regularizer = epsilon, regularizer
-        firsts, seconds = self.source.components, self.target.components
-        pairs: list[Problem] = []
-        if isinstance(firsts[0], Gaussian) and isinstance(seconds[0], Gaussian):
-            for first, second in [(one, seconds[0]) for one in firsts] + [
-                (firsts[0], one) for one in seconds
-            ]:
-                require_comparable(first, second, cost if geometry is None else geometry)
-        else:
-            for i, j in np.ndindex(len(firsts), len(seconds)):
-                try:
-                    pairs.append(Balanced(firsts[i], seconds[j], cost, geometry=geometry))
-                except InputError as error:
-                    raise InputError(
-                        f"Between source component {i} and target component {j}: {error}"
-                    ) from None
-        self.pairs = tuple(pairs)
+        self._pairs = _pairs(self.source.components, self.target.components, cost, geometry)
         self._outer(self.source.weights[:, None] * self.target.weights)  # checks the masses and the options
 
     @property
     def like(self) -> Array:
         return self.source.weights
 
-    def between_weights(self, inner: tuple[Solution, ...]) -> Problem:
+    def _between_weights(self, inner: tuple[Solution, ...]) -> Problem:
         return self._outer(self._costs(inner))
 
     def _outer(self, costs: Array, solved: Any = None) -> Any:
@@ -87,7 +70,7 @@ class MixtureBalanced(Problem):
 
     def _costs(self, inner: tuple[Solution, ...]) -> Array:
         xp, shape = namespace(self.like), (len(self.source), len(self.target))
-        if self.pairs:
+        if self._pairs:
             return xp.reshape(xp.stack([solution.value for solution in inner]), shape)
         (means, covs), (others, other_covs) = stacked(self.source.components), stacked(self.target.components)
         height = max(1, adapter_of(covs).tile_size(covs.device) // (shape[1] * covs.shape[-1] ** 2))
@@ -99,22 +82,22 @@ class MixtureBalanced(Problem):
         return xp.concat(strips)
 
     def evaluate(self, result: Result) -> Solution:
+        """A solver gives `inner`, the solutions between components, and `outer`, that between the weights."""
         outer, inner = result.extras["outer"], result.extras["inner"]
         residual = max(solution.residual for solution in (outer, *inner))
-        return Solution(self, outer.value, outer.plan, outer.potentials, residual)._replace(
-            _outer=outer, _inner=inner
-        )
+        solution = Solution(self, outer.value, outer.plan, outer.potentials, residual)
+        return solution._replace(_outer=outer, _inner=inner)
 
     def certify(self, solution: Any) -> Certificate:
         """The outer problem's lower bound on costs that are too low, and its upper bound on ones too high."""
         shape, precision = (len(self.source), len(self.target)), vars(solution).get("_precision")
-        if self.pairs:
-            found = [
+        if self._pairs:
+            bounds = [
                 pair.certify(inner._replace(_precision=precision))
-                for pair, inner in zip(self.pairs, solution._inner, strict=True)
+                for pair, inner in zip(self._pairs, solution._inner, strict=True)
             ]
             low, high = np.reshape(
-                np.transpose([(bounds.lower, bounds.upper) for bounds in found]), (2, *shape)
+                [[one.lower for one in bounds], [one.upper for one in bounds]], (2, *shape)
             )
         else:
             costs = to_host(self._costs(()))
@@ -128,7 +111,7 @@ class MixtureBalanced(Problem):
         return Certificate(below.lower, above.upper)
 
     def differentiate(self, solution: Any) -> Solution:
-        inner = tuple(pair.differentiate(one) for pair, one in zip(self.pairs, solution._inner, strict=True))
+        inner = tuple(pair.differentiate(one) for pair, one in zip(self._pairs, solution._inner, strict=True))
         problem = self._outer(self._costs(inner), solution._outer.problem)
         outer = problem.differentiate(solution._outer._replace(problem=problem))
         return solution._replace(
@@ -144,7 +127,7 @@ class MixtureBalanced(Problem):
         firsts, seconds = self.source.components, self.target.components
         components = tuple(
             solution._inner[i * len(seconds) + j].interpolate(t)
-            if self.pairs
+            if self._pairs
             else optimal_plan(firsts[i], seconds[j])._between(t)
             for i, j in zip(to_host(rows), to_host(columns), strict=True)
         )
@@ -152,7 +135,7 @@ class MixtureBalanced(Problem):
 
     def _map(self, solution: Solution, points: Any) -> Array:
         """The components' Monge maps, averaged by how likely each is to have moved the point."""
-        if self.pairs or points is None:
+        if self._pairs or points is None:
             raise InputError(
                 "map(points) is defined between mixtures of Gaussians, at given points. Use solution.plan to see "
                 "where the components go, or interpolate(t)."
@@ -163,7 +146,7 @@ class MixtureBalanced(Problem):
             raise InputError("A source component is singular, so it has no density. Add a small ridge to it.")
         rows, columns, masses = solution.plan._entries()
         means, covs = take(means, rows), take(covs, rows)
-        offsets = points_like(points, means[0, :]) - means[:, None, :]
+        offsets = as_new_points(points, means) - means[:, None, :]
         energies = dot(offsets @ xp.linalg.inv(covs), offsets) + xp.linalg.slogdet(covs)[1][:, None]
         scores = log(masses)[:, None] - energies / 2
         images = take(others, columns)[:, None, :] + offsets @ bures_map(covs, take(other_covs, columns))
@@ -172,3 +155,20 @@ class MixtureBalanced(Problem):
     def __repr__(self) -> str:
         epsilon = f", epsilon={self.epsilon}" if self.epsilon else ""
         return f"Balanced({self.source!r}, {self.target!r}{epsilon})"
+
+
+def _pairs(
+    firsts: tuple[Any, ...], seconds: tuple[Any, ...], cost: Any, geometry: Any
+) -> tuple[Problem, ...]:
+    """The problem between each two components, row by row. Gaussians have a closed form, and need none."""
+    if isinstance(firsts[0], Gaussian) and isinstance(seconds[0], Gaussian):
+        for first, second in chain(product(firsts, seconds[:1]), product(firsts[:1], seconds)):
+            require_comparable(first, second, cost if geometry is None else geometry)
+        return ()
+    pairs = []
+    for i, j in np.ndindex(len(firsts), len(seconds)):
+        try:
+            pairs.append(Balanced(firsts[i], seconds[j], cost, geometry=geometry))
+        except InputError as error:
+            raise InputError(f"Between source component {i} and target component {j}: {error}") from None
+    return tuple(pairs)

@@ -8,9 +8,12 @@ RANDOM = torch.Generator().manual_seed(0)
 X, Y = torch.randn(3, 6, 2, generator=RANDOM), torch.randn(3, 5, 2, generator=RANDOM) + 1
 KL = otf.divergences.KL(2.0)
 LOSSES = {
-    "sinkhorn": (lambda **o: SinkhornLoss(0.5, **o), lambda x, y: otf.sinkhorn_divergence(x, y, epsilon=0.5)),
+    "sinkhorn": (
+        lambda **o: SinkhornLoss(epsilon=0.5, **o),
+        lambda x, y: otf.sinkhorn_divergence(x, y, epsilon=0.5),
+    ),
     "unbalanced": (
-        lambda **o: SinkhornLoss(0.5, penalty=KL, **o),
+        lambda **o: SinkhornLoss(epsilon=0.5, penalty=KL, **o),
         lambda x, y: otf.sinkhorn_divergence(x, y, epsilon=0.5, penalty=KL),
     ),
     "exact": (lambda **o: WassersteinLoss(1, **o), lambda x, y: otf.wasserstein(x, y, 1)),
@@ -70,7 +73,7 @@ def test_a_cost_module_is_trained():
         def forward(self, u, v):
             return (self.scale * (u - v) ** 2).sum(-1)
 
-    loss = SinkhornLoss(1.0, Stretched())
+    loss = SinkhornLoss(epsilon=1.0, cost=Stretched())
     loss(X, X + torch.tensor([1.0, 2.0])).backward()
     (scale,) = loss.parameters()
     torch.testing.assert_close(scale.grad, torch.tensor([1.0, 4.0]), rtol=0, atol=2e-3)

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from otframe.measures.bures import bures_map, psd_inverse_sqrt, psd_sqrt, squared_bures
+from otframe.measures.bures import bures_map, psd_sqrt, squared_bures
 
 FACTORS = np.random.default_rng(0).normal(size=(2, 3, 3))
 FUNCTIONS = {
     "sqrt": lambda A, B: psd_sqrt(A + B),
-    "inverse_sqrt": lambda A, B: psd_inverse_sqrt(A + B),
     "bures": squared_bures,
     "map": bures_map,
     "entropic_map": lambda A, B: bures_map(A, B, 0.7),
@@ -18,7 +17,6 @@ def test_values_match_scipy():
     A, B = FACTORS @ FACTORS.mT
     root = scipy.linalg.sqrtm(A)
     np.testing.assert_allclose(psd_sqrt(A), root)
-    np.testing.assert_allclose(psd_inverse_sqrt(A), np.linalg.inv(root))
     assert squared_bures(A, B) == pytest.approx(np.trace(A + B - 2 * scipy.linalg.sqrtm(root @ B @ root)))
     np.testing.assert_allclose(bures_map(A, B) @ A @ bures_map(A, B), B)
 
@@ -36,4 +34,3 @@ def test_gradients_hold_for_singular_matrices_and_stacks():
     L = torch.tensor(FACTORS[:, :, :2], requires_grad=True)
     assert torch.autograd.gradcheck(lambda L: squared_bures((L @ L.mT)[:, None], 2 * L @ L.mT), L)
     assert torch.autograd.gradcheck(lambda L: psd_sqrt(L @ L.mT), L)
-    assert torch.autograd.gradcheck(lambda L: psd_inverse_sqrt(L @ L.mT), L)

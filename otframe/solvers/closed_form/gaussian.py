@@ -40,11 +40,11 @@ class Componentwise(Solver[MixtureBalanced]):
     takes_numpy_views = True
 
     def estimate(self, problem: MixtureBalanced) -> float:
-        return 1e-3 * (1 + len(problem.pairs))
+        return 1e-3 * (1 + len(problem._pairs))
 
     def solve(self, problem: MixtureBalanced, run: Run) -> Result:
-        inner = tuple(_exactly(run, pair) for pair in problem.pairs)
-        between, init = problem.between_weights(inner), getattr(run.init, "_outer", run.init)
+        inner = tuple(_exactly(run, pair) for pair in problem._pairs)
+        between, init = problem._between_weights(inner), getattr(run.init, "_outer", run.init)
         tol = None if run._tol_is_default else run.tol
         outer = run.solve(between, tol=tol, max_iter=run._max_iter, init=init)
         run.allow_rounding(outer.residual)

@@ -38,9 +38,8 @@ class TriangularPlan(SparsePlan):
         xp, wide = namespace(x), Place.of(x).widened()
         here = there = xp.zeros_like(arange(points.shape[0], x))
         images = []
-        for axis, (own, other) in enumerate(
-            zip(_Axis.all_of(self._source), _Axis.all_of(self._target), strict=True)
-        ):
+        axes = zip(_Axis.all_of(self._source), _Axis.all_of(self._target), strict=True)
+        for axis, (own, other) in enumerate(axes):
             here, levels = own.levels_at(here, wide.receive(points[:, axis]))
             there, image = other.positions_at(there, levels)
             images.append(image)
@@ -93,13 +92,9 @@ class _Axis:
         masses = xp.take(masses, self._order, axis=1)
         self.levels = cumulative_levels(xp.where(xp.any(masses > 0, axis=1, keepdims=True), masses, 1.0))
         centres = Place.of(self.levels).receive(take(coordinates, self._order))
-        inner = (centres[1:] + centres[:-1]) / 2 if self._size > 1 else centres[:0]
-        ends = (
-            (2 * centres[:1] - inner[:1], 2 * centres[-1:] - inner[-1:])
-            if self._size > 1
-            else (centres, centres)
-        )
-        self._edges = xp.concat([ends[0], inner, ends[1]])
+        walls = (centres[1:] + centres[:-1]) / 2 if self._size > 1 else centres[:0]
+        first, last = (walls[:1], walls[-1:]) if self._size > 1 else (centres, centres)
+        self._edges = xp.concat([2 * centres[:1] - first, walls, 2 * centres[-1:] - last])
 
     @staticmethod
     def all_of(measure: Measure) -> Iterator[_Axis]:
@@ -132,9 +127,8 @@ class _Axis:
             short = self._span(lines, middle)[1] < wanted
             ranks, last = xp.where(short, middle + 1, ranks), xp.where(short, last, middle)
         (left, right), (low, high) = self._walls(ranks), self._span(lines, ranks)
-        return self.cells(lines, ranks), left + (right - left) * xp.clip(
-            divide(levels - low, high - low), 0.0, 1.0
-        )
+        within = xp.clip(divide(levels - low, high - low), 0.0, 1.0)
+        return self.cells(lines, ranks), left + within * (right - left)
 
     def _walls(self, ranks: Array) -> tuple[Array, Array]:
         return take(self._edges, ranks), take(self._edges, ranks + 1)
