@@ -7,8 +7,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from otframe.backends import Array, Immutable, namespace
-from otframe.backends.arrays import power
+from otframe.backends import Array, Immutable, Place, namespace
+from otframe.backends.arrays import largest, power
 from otframe.dispatch.many import solve_many
 from otframe.dispatch.solve import solve
 from otframe.errors import InputError
@@ -47,6 +47,20 @@ def require_options(options: dict[str, Any], known: tuple[str, ...]) -> None:
 def value_of(problem: Problem, options: dict[str, Any]) -> Array:
     require_options(options, solve_options())
     return solve(problem, **options).value
+
+
+def distance_of(at_order: Callable[[float], Problem], p: float, options: dict[str, Any]) -> Array:
+    """The p-th root of the value of `at_order(p)`, unless the p-th powers have all underflowed."""
+    value = value_of(at_order(p), options)
+    least = float(namespace(value).finfo(value.dtype).smallest_normal)
+    if p > 2 and largest(value) < least:
+        step = largest(value_of(at_order(1), options))
+        if 0 < step < least ** (1 / p):
+            raise InputError(
+                f"Distances as small as {step:.3g} underflow to the power {p:g} in {Place.of(value).dtype}. "
+                "Rescale the points, or lower p."
+            )
+    return root(value, p)
 
 
 def root(value: Array, p: float) -> Array:

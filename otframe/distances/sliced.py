@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from otframe.backends import Array
-from otframe.distances.common import as_samples, root, value_of
+from otframe.costs import Power
+from otframe.distances.common import as_samples, distance_of
 from otframe.problems.sliced import Reduce, Sliced
 
 
@@ -25,5 +27,5 @@ def sliced_wasserstein(
     `x` and `y` are measures, `(n, d)` clouds or `(n,)` samples. `options` are passed to `solve`.
     """
     x, y = as_samples(x, "x"), as_samples(y, "y")
-    problem = Sliced(x, y, p=p, directions=directions, dim=dim, reduce=reduce, seed=seed)
-    return root(value_of(problem, options), problem.p)
+    declare = partial(Sliced, x, y, directions=directions, dim=dim, reduce=reduce, seed=seed)
+    return distance_of(lambda order: declare(p=order), Power(p).p, options)

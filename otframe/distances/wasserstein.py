@@ -8,7 +8,7 @@ from typing import Any
 
 from otframe.backends import Array
 from otframe.costs import Euclidean, Power
-from otframe.distances.common import as_samples, root, value_of
+from otframe.distances.common import as_samples, distance_of, value_of
 from otframe.problems.balanced import Balanced
 from otframe.problems.bottleneck import Bottleneck
 
@@ -27,5 +27,4 @@ def wasserstein(x: Any, y: Any, p: float = 2, **options: Any) -> Array:
     x, y = as_samples(x, "x"), as_samples(y, "y")
     if isinstance(p, numbers.Real) and p == math.inf:
         return value_of(Bottleneck(x, y, Euclidean()), options)
-    cost = Power(p)
-    return root(value_of(Balanced(x, y, cost), options), cost.p)
+    return distance_of(lambda order: Balanced(x, y, Power(order)), Power(p).p, options)

@@ -173,4 +173,4 @@ class MMDLoss(_CloudLoss):
 
     def _values(self, pairs: Pairs) -> list[Array]:
         shape: dict[str, Any] = {"bandwidth": self.bandwidth, "smoothness": self.smoothness}
-        return [mmd(*pair, self.kernel, squared=True, **shape, **self._options) for pair in pairs]
+        return [mmd(x, y, self.kernel, squared=True, **shape, **self._options) for x, y in pairs]

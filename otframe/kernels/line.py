@@ -239,8 +239,9 @@ def _rises(
         if np.floor(level) != turns:
             i, turns = 0, np.floor(level)
         level -= turns
-        for _ in range(3):  # most searches end here, without a branch
-            i += first[i] < level
+        at = i
+        for ahead in range(4):  # most searches end here, without a branch
+            i += first[min(at + ahead, len(first) - 1)] < level
         while first[i] < level:
             i += 1
         position, following = x[i] + period * turns, y[j + 1] if j + 1 < len(y) else y[0] + period

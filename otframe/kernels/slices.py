@@ -29,8 +29,8 @@ def _merge(source: Sorted, target: Sorted, p: float, values: Array, du: Array, d
         _accumulate(row_ends)
         _accumulate(column_ends)
         ratio = row_ends[-1] / column_ends[-1]
-        for j in range(m):
-            column_ends[j] *= ratio
+        for k in range(m):
+            column_ends[k] *= ratio
         i: Any = 0
         j: Any = 0
         level = total = row_pull = column_pull = 0.0

@@ -33,9 +33,18 @@ def sorted_lines(lines: Array, weights: Array) -> Sorted:
     keys.sort()
     found = Sorted(keys.view(np.int64), np.empty(lines.shape), np.empty(lines.shape))
     if not _unpack(lines, weights, mask, found):
-        found.order[:] = np.argsort(lines, kind="stable")
+        keys[:] = _keys_by_rank(lines, mask)
+        keys.sort()
         _unpack(lines, weights, mask, found)
     return found
+
+
+def _keys_by_rank(lines: Array, mask: int) -> Array:
+    """For tight clusters far apart. With the sort that follows, it is still faster than a stable argsort."""
+    order = np.argsort(lines)
+    points = np.take_along_axis(lines, order, axis=1)
+    order[:, 1:] += (mask + 1) * np.cumsum(points[:, 1:] > points[:, :-1], axis=1)
+    return order
 
 
 def sorted_line(points: Array, weights: Array) -> Sorted:
@@ -50,7 +59,7 @@ def doubles(array: Array) -> Array:
 
 
 @kernel
-def _rank(bits: Any) -> Any:
+def _ordinal(bits: Any) -> Any:
     """An integer that ascends with the float that has these bits."""
     return _SIGN - (bits ^ _SIGN) if bits & _SIGN else bits | _SIGN
 
@@ -59,15 +68,15 @@ def _rank(bits: Any) -> Any:
 def _pack(lines: Array, mask: Any, keys: Array) -> None:
     for row in range(len(lines)):
         bits, out = lines[row], keys[row]
-        least = most = _rank(bits[0])
+        least = most = _ordinal(bits[0])
         for k in range(len(bits)):
-            least, most = min(least, _rank(bits[k])), max(most, _rank(bits[k]))
+            least, most = min(least, _ordinal(bits[k])), max(most, _ordinal(bits[k]))
         # Points far from the origin share their leading bits, which need no room in the key.
         shared = np.uint64(0)
         while shared < 63 and not ((most - least) << shared) & _SIGN:
             shared += np.uint64(1)
         for k in range(len(bits)):
-            out[k] = ((_rank(bits[k]) - least) << shared) & ~mask | np.uint64(k)
+            out[k] = ((_ordinal(bits[k]) - least) << shared) & ~mask | np.uint64(k)
 
 
 @kernel

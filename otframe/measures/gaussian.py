@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, Immutable, adapter_of, from_host, namespace
-from otframe.backends.arrays import full, largest, precision
+from otframe.backends.arrays import all_finite, full, largest, precision, quietly
 from otframe.backends.inputs import as_count, as_floats, common_place, require_finite
-from otframe.errors import InputError
+from otframe.errors import InputError, require_fits
 from otframe.measures.bures import psd_sqrt, symmetric
 from otframe.measures.measure import as_measure, points_of
 
@@ -52,9 +52,13 @@ class Gaussian(Immutable):
     def fit(measure: Any) -> Gaussian:
         """The Gaussian with the mean and the covariance of a measure, or of an array of samples."""
         if hasattr(measure, "_moments"):
-            return gaussian(*measure._moments())
-        measure = as_measure(measure, "measure", flat="samples")
-        return gaussian(*moments(points_of(measure, "Gaussian.fit"), measure.weights))
+            mean, cov = measure._moments()
+        else:
+            measure = as_measure(measure, "measure", flat="samples")
+            mean, cov = moments(points_of(measure, "Gaussian.fit"), measure.weights)
+        if not all_finite(cov):
+            raise InputError("The measure's covariance overflows. Rescale the points.")
+        return gaussian(mean, cov)
 
     @property
     def mass(self) -> Array:
@@ -62,8 +66,8 @@ class Gaussian(Immutable):
 
     def sample(self, k: int, seed: Any = 0) -> Array:
         """`k` independent points, of shape `(k, d)`, differentiable in the mean and the covariance."""
-        noise = np.random.default_rng(seed).standard_normal((as_count(k, "k", least=0), self.mean.shape[0]))
-        return self.mean + from_host(noise, self.mean) @ psd_sqrt(self.cov)
+        shape = as_count(k, "k", least=0), self.mean.shape[0]
+        return self.mean + standard_normal("The sample", shape, self.mean, seed) @ psd_sqrt(self.cov)
 
     def _moments(self) -> tuple[Array, Array]:
         return self.mean, self.cov
@@ -79,6 +83,17 @@ def gaussian(mean: Array, cov: Array) -> Gaussian:
     return measure
 
 
+def standard_normal(name: str, shape: tuple[int, ...], like: Array, seed: Any) -> Array:
+    """Drawn by NumPy, so that one seed gives the same numbers on every backend."""
+    require_fits(name, 8 * math.prod(shape), "Ask for fewer.")
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"seed must be a whole number, a NumPy Generator or None, not {seed!r}.") from error
+    return from_host(random.standard_normal(shape), like)
+
+
+@quietly
 def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """The mean and the covariance of weighted `(n, d)` points."""
     shares = weights / namespace(weights).sum(weights)

@@ -26,7 +26,7 @@ class Mixture(Immutable):
     weights: Array
 
     def __init__(self, components: Iterable[Any], weights: Any = None) -> None:
-        if not isinstance(components, Iterable):
+        if not isinstance(components, Iterable) or getattr(components, "ndim", None) == 0:
             raise InputError(f"components must be a list of measures, not a {type(components).__name__}.")
         members = tuple(
             member if isinstance(member, Gaussian | Mixture) else as_measure(member, f"components[{index}]")

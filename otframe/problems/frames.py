@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from otframe.backends import Array, Place, adapter_of, from_host, namespace, to_host
-from otframe.backends.arrays import divide, dot, item_size, power
+from otframe.backends import Array, Place, adapter_of, namespace, to_host
+from otframe.backends.arrays import divide, dot, power
 from otframe.backends.inputs import as_count, as_floats, require_finite
-from otframe.errors import GradientError, InputError, require_fits
+from otframe.errors import GradientError, InputError
+from otframe.measures.gaussian import standard_normal
 
 
 def is_count(directions: Any) -> bool:
@@ -28,13 +29,7 @@ def as_frames(directions: Any, dim: int, like: Array, seed: Any) -> Array:
 
 def random_frames(count: Any, dim: int, like: Array, seed: Any) -> Array:
     """Gaussian vectors, which are uniform frames once made orthonormal."""
-    shape = as_count(count, "directions"), dim, like.shape[1]
-    require_fits("The directions", np.prod(shape, dtype=float) * item_size(like), "Ask for fewer.")
-    try:
-        random = np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"seed must be a whole number, a NumPy Generator or None, not {seed!r}.") from error
-    return from_host(random.normal(size=shape), like)
+    return standard_normal("The directions", (as_count(count, "directions"), dim, like.shape[1]), like, seed)
 
 
 def given_frames(directions: Any, dim: int, like: Array) -> Array:

@@ -64,9 +64,7 @@ class GaussianBalanced(Problem):
             raise InputError(f"Between Gaussians the regularizer must be KL, not {regularizer!r}.")
         self.source, self.target = move((source, target), common_place([source.mean, target.mean]))
         if isinstance(epsilon, Relative):
-            shift, spread = detach((self._shift, self.source.cov + self.target.cov))
-            variance = 2 * total(spread * spread) + 4 * float(shift @ spread @ shift)
-            epsilon = epsilon.ratio * (math.sqrt(max(variance, 0.0)) or 1.0)
+            epsilon = epsilon.ratio * (self._cost_deviation() or 1.0)
         self.epsilon = as_number(epsilon, "epsilon") * regularizer.weight
 
     @property
@@ -76,6 +74,18 @@ class GaussianBalanced(Problem):
     @property
     def _shift(self) -> Array:
         return self.source.mean - self.target.mean
+
+    def _cost_deviation(self) -> float:
+        """The standard deviation of ‖x − y‖² for independent x and y."""
+        shift, spread = detach((self._shift, self.source.cov + self.target.cov))
+        unit = largest(spread)  # in which the squares stay in range
+        if not unit:
+            return 0.0
+        spread = spread / unit
+        along = max(float(shift @ spread @ shift), 0.0)
+        return math.hypot(
+            unit * math.sqrt(2 * total(spread * spread)), 2 * math.sqrt(unit) * math.sqrt(along)
+        )
 
     def evaluate(self, result: Result) -> Solution:
         plan, place = result.plan, Place.of(self.like)

@@ -45,3 +45,9 @@ def test_a_failure_keeps_the_other_values():
         otf.pairwise(np.eye(2), cost=[[0, 1], [np.inf, 0]])
     np.testing.assert_array_equal(caught.value.values, [[0, 1], [np.nan, 0]])
     assert "(1, 0)" in caught.value.__notes__[0]
+
+
+def test_flat_arrays_are_samples_unless_the_cost_is_a_matrix(on):
+    np.testing.assert_allclose(host(otf.pairwise([on([0, 1]), on([2, 2, 3, 3])])), [[0, 4], [4, 0]])
+    np.testing.assert_allclose(otf.pairwise([[0, 1]], [[2, 3]], problem=otf.Sliced), [[4]])
+    np.testing.assert_allclose(otf.pairwise(np.eye(2), cost=[[0, 3], [3, 0]]), [[0, 3], [3, 0]])

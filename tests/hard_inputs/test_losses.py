@@ -196,3 +196,51 @@ def test_cancellation(on):
     assert float(otf.sinkhorn_divergence(x, y, epsilon=0.1)) == pytest.approx(1)
     assert float(otf.mmd(x, y, "energy", squared=True)) == pytest.approx(2)
     assert float(otf.sliced_wasserstein(x, y, directions=[[3, 4]])) == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("distance", [otf.wasserstein, otf.sliced_wasserstein])
+def test_powers_that_underflow_are_not_a_distance_of_zero(on, distance):
+    x = on([0, 1e-3], "float32")
+    with pytest.raises(otf.InputError, match="underflow"):
+        distance(x, x + 1e-3, 20)
+    assert float(distance(1e3 * x, 1e3 * x, 20)) == 0
+
+
+@pytest.mark.parametrize("length", [1e-200, 1e200])
+def test_the_length_of_a_direction_does_not_matter(on, length):
+    found = otf.sliced_wasserstein(on([[0, 0]]), on([[3, 4]]), directions=on(length * np.eye(2)))
+    assert float(found) ** 2 == pytest.approx(12.5)
+
+
+def test_repeated_samples_are_the_same_measure(on):
+    x = random_clouds(7, 7)[0]
+    assert float(otf.sliced_wasserstein(on(x), on(np.tile(x, (3, 1))), directions=on(np.eye(2)))) == 0
+
+
+def test_scales_past_the_range_of_floats_are_refused(on):
+    x = on([0, 1], "float32")
+    for call in (
+        lambda: otf.mmd(x, x + 1, bandwidth=1e30),
+        lambda: otf.mmd(x, x + 1, bandwidth=1e-200),
+        lambda: otf.sliced_wasserstein(x, 1e30 * x),
+        lambda: otf.Gaussian.fit(1e30 * x),
+    ):
+        with pytest.raises(otf.InputError, match=r"bandwidth|overflow"):
+            call()
+
+
+@pytest.mark.parametrize("variance", [1e-312, 1e-200, 1e200])
+def test_gaussians_of_extreme_variance(variance):
+    ends = otf.Gaussian(0, variance), otf.Gaussian(0, 4 * variance)
+    solution = otf.solve(otf.Balanced(*ends))
+    assert solution.value / variance == pytest.approx(1)
+    assert solution.map([[1.0]])[0, 0] == pytest.approx(2)
+    assert solution._bounds().lower <= solution.value
+    assert otf.Balanced(*ends, epsilon=otf.Relative(1)).epsilon / variance == pytest.approx(5 * 2**0.5)
+
+
+def test_bad_samples_of_a_gaussian():
+    with pytest.raises(otf.InputError, match="seed must be"):
+        otf.Gaussian(0, 1).sample(2, "now")
+    with pytest.raises(otf.TooLargeError):
+        otf.Gaussian(0, 1).sample(10**13)

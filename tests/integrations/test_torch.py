@@ -101,3 +101,18 @@ def test_bad_arguments():
             MMDLoss()(*arguments)
     with pytest.raises(otf.InputError, match="reduction"):
         MMDLoss(reduction="max")
+
+
+@pytest.mark.parametrize("name", ["blur", "init"])
+def test_options_are_checked_when_a_loss_is_built(name):
+    with pytest.raises(otf.InputError, match=f"{name} is not an argument"):
+        WassersteinLoss(**{name: 1})
+
+
+@each_loss
+def test_every_loss_takes_a_backend(module, function):
+    torch.testing.assert_close(
+        module(backend="numpy")(X[0], Y[0]), function(X[0], Y[0]), rtol=1e-4, atol=1e-5
+    )
+    with pytest.raises(otf.BackendError):
+        module(backend="nonsense")(X, Y)

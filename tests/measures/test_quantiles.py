@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import wasserstein_distance
 
 from otframe.backends import to_host
-from otframe.measures.quantiles import gather, sweep, sweep_potentials
+from otframe.measures.quantiles import ascending_order, gather, sweep, sweep_potentials
 
 
 @pytest.mark.parametrize(("n", "m"), [(7, 5), (1, 4), (1, 1)])
@@ -18,3 +18,11 @@ def test_batched_sweep_matches_scipy_with_feasible_potentials(on, n, m):
     np.testing.assert_allclose(to_host(costs * steps.masses).sum(1), expected, atol=1e-5)
     np.testing.assert_allclose(f @ a + (g * b).sum(1), expected, atol=1e-5)
     assert (f[:, :, None] + g[:, None] <= abs(x[:, :, None] - y[:, None]) + 1e-5).all()
+
+
+@pytest.mark.parametrize("spread", [1, 1e-14, 0])
+def test_the_compiled_order_is_stable(spread):
+    random = np.random.default_rng(0)
+    x = random.integers(-1, 2, (2, 15_000)) * (1 + spread * random.random((2, 15_000)))
+    x[:, ::7] *= -0.0
+    np.testing.assert_array_equal(ascending_order(x), np.argsort(x, kind="stable"))

@@ -98,3 +98,10 @@ def test_fit_and_a_lone_component():
 def test_bad_input(call, message):
     with pytest.raises(otf.InputError, match=message):
         call()
+
+
+def test_a_failure_between_the_weights_names_the_true_tolerance():
+    clouds = np.random.default_rng(0).normal(size=(5, 4, 2))
+    problem = otf.Balanced(otf.Mixture(clouds[:2]), otf.Mixture(clouds[2:]), epsilon=0.01)
+    with pytest.raises(otf.ConvergenceError, match="tol is 1e-06"):
+        otf.solve(problem, max_iter=1)

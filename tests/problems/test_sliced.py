@@ -127,3 +127,25 @@ def test_only_one_slice_has_a_map():
     np.testing.assert_allclose(otf.solve(otf.Sliced(x, x + 1, reduce="lifted")).map(), x + 1)
     with pytest.raises(otf.InputError, match="no single plan"):
         otf.solve(otf.Sliced(x, x + 1)).map()
+
+
+def test_the_ascent_goes_on_from_an_earlier_solution():
+    x, _, y, _ = random_clouds(30, 25, 6)
+    problem = otf.Sliced(x, y, directions=3, reduce="max")
+    early = otf.solve(problem, max_iter=1, on_failure="ignore")
+    later = otf.solve(problem, init=early)
+    assert later.value > early.value
+    assert otf.solve(problem, init=later, max_iter=1, on_failure="ignore").value >= later.value * (1 - 1e-12)
+    with pytest.raises(otf.InputError, match="init must be"):
+        otf.solve(otf.Sliced(x, y, dim=2, reduce="max"), init=early)
+
+
+@pytest.mark.parametrize(("m", "weighted"), [(3000, False), (2001, False), (2001, True)])
+def test_slabs_and_threads_match_pot(m, weighted):
+    x, a, y, b = random_clouds(3000, m, 30)
+    a, b = (a, b) if weighted else (np.full(3000, 1 / 3000), np.full(m, 1 / m))
+    directions = unit_vectors(21, 30)
+    solution = otf.solve(otf.Sliced(otf.Measure(x, a), otf.Measure(y, b), directions=directions))
+    np.testing.assert_allclose(
+        solution.values, ot.wasserstein_1d(x @ directions.T, y @ directions.T, a, b, p=2)
+    )

@@ -32,7 +32,7 @@ class CircleCut(Solver[Balanced]):
         return unless_exact(problem, "circle", "points in 1-D and the cost Circle(p) with p ≥ 1")
 
     def estimate(self, problem: Balanced) -> float:
-        return 1.5e-3 + 3e-7 * sum(problem.geometry.shape)
+        return 6e-4 + 3e-7 * sum(problem.geometry.shape)
 
     def solve(self, problem: Balanced, run: Run) -> Result:
         a, b = problem.source.weights, problem.target.weights

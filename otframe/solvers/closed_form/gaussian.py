@@ -47,7 +47,8 @@ class Componentwise(Solver[MixtureBalanced]):
         between, init = problem._between_weights(inner), getattr(run.init, "_outer", run.init)
         tol = None if run._tol_is_default else run.tol
         outer = run.solve(between, tol=tol, max_iter=run._max_iter, init=init)
-        run.allow_rounding(outer.residual)
+        if outer.converged:
+            run.allow_rounding(outer.residual)
         run.iterations = outer.iterations
         run._record(outer.residual)
         return Result(outer=outer, inner=inner)

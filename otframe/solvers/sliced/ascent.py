@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import divide, full, take
+from otframe.errors import InputError
 from otframe.measures.gaussian import moments
-from otframe.problems.base import Result
+from otframe.problems.base import Result, Solution
 from otframe.problems.frames import orthonormal
 from otframe.problems.sliced import Sliced
 from otframe.problems.slices import Clouds, Slices, SolvedSlices
@@ -26,11 +27,13 @@ _MAX_ITER = 5000
 class SliceAscent(Solver[Sliced]):
     """Gradient ascent over orthonormal frames, from the best drawn ones and from those that moments suggest.
 
-    The maximum found is local. The residual is the relative gain that the next step predicts.
+    The maximum found is local. The residual is the relative gain that the next step predicts. With `init`, it
+    climbs from that solution's best directions alone.
     """
 
     name = "slice_ascent"
     problem_type = Sliced
+    warm_starts = True
     host_work = "the pivots, if dim > 1 or p < 1"
     takes_numpy_views = True
 
@@ -41,17 +44,29 @@ class SliceAscent(Solver[Sliced]):
         return (problem._frames.shape[0] + 100 * _STARTS) * slice_seconds(problem)
 
     def solve(self, problem: Sliced, run: Run) -> Result:
-        xp, clouds, drawn = namespace(problem.like), problem._clouds(), orthonormal(problem._frames)
+        xp, clouds = namespace(problem.like), problem._clouds()
 
         def slices(frames: Array) -> Slices:
             if problem._sorts:
                 return SortedSlices(clouds, frames)
             return SolvedSlices(clouds, frames, solved_on(clouds, frames, run))
 
-        best = take(drawn, xp.argsort(-slices(drawn).values())[: min(_STARTS, drawn.shape[0])])
-        ascent = _Ascent(slices, xp.concat([best, _suggested(clouds, best[:1, ...])]), problem.p)
+        frames = orthonormal(problem._frames if run.init is None else _frames_of(run.init, problem))
+        frames = take(frames, xp.argsort(-slices(frames).values())[: min(_STARTS, frames.shape[0])])
+        if run.init is None:
+            frames = xp.concat([frames, _suggested(clouds, frames[:1, ...])])
+        ascent = _Ascent(slices, frames, problem.p)
         run.iterate(lambda: ascent.climb(run.stride), default_max_iter=_MAX_ITER)
         return result_on(problem, take(ascent.frames, xp.argmax(ascent.values, keepdims=True)), run)
+
+
+def _frames_of(init: Solution, problem: Sliced) -> Array:
+    shape = tuple(problem._frames.shape[1:])
+    if not isinstance(init.problem, Sliced) or tuple(init.problem._frames.shape[1:]) != shape:
+        raise InputError(
+            f"init must be a solution of Sliced with dim={shape[0]}, for points in {shape[1]}-D."
+        )
+    return init.problem._frames_of(init)
 
 
 def _suggested(clouds: Clouds, fallback: Array) -> Array:
