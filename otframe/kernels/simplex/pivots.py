@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from otframe.kernels.jit import inner_kernel, kernel
@@ -23,11 +25,12 @@ def run_pivots(tree: Tree, ends: Array, costs: Array, budget: int, most_work: in
     """
     potential, tails, heads, arcs = tree.potential, ends[0], ends[1], len(costs)
     paths, scratch = np.empty((2, len(potential)), NODE), np.empty(len(potential))
+    visits = np.zeros(len(potential), NODE)  # the last pivot that climbed through each node
     scale, pivots, since_refresh = refresh_potentials(tree, scratch), 0, 0
     position, wasted, usual_work = 0, 0, 0.0
     while pivots < budget and most_work > 0:
         # Take the best arc of the next block that has a good one. Where pivots are dear, look further.
-        block = int(16 + 0.25 * np.sqrt(arcs) + 0.08 * usual_work)
+        block = int(16 + 0.25 * np.sqrt(arcs) + 0.12 * usual_work)
         best = -PRECISION * scale * np.sqrt(1.0 + since_refresh)  # each shift rounds the potentials anew
         entering, seen = np.int64(-1), 0
         while entering < 0 and seen < arcs:
@@ -38,7 +41,8 @@ def run_pivots(tree: Tree, ends: Array, costs: Array, budget: int, most_work: in
                     best, entering = reduced, np.int64(arc)
             seen, position = seen + stop - position, stop if stop < arcs else 0
         if entering >= 0:
-            work = _pivot(tree, paths, tails[entering], heads[entering], costs[entering], best)
+            tail, head = tails[entering], heads[entering]
+            work = _pivot(tree, paths, visits, NODE(pivots + 1), tail, head, costs[entering], best)
             if work < 0:
                 return UNBOUNDED, pivots, scale
             scale, pivots, since_refresh = max(scale, -best), pivots + 1, since_refresh + 1
@@ -52,48 +56,88 @@ def run_pivots(tree: Tree, ends: Array, costs: Array, budget: int, most_work: in
 
 
 @inner_kernel
-def _pivot(tree: Tree, paths: Array, tail: int, head: int, cost: float, reduced: float) -> int:
+def _pivot(
+    tree: Tree, paths: Array, visits: Array, stamp: int, tail: int, head: int, cost: float, reduced: float
+) -> int:
     """Send flow round the cycle that an arc closes, and swap it for an arc that empties.
 
     Returns the work done, counted in potentials shifted, or −1 if no arc ever empties.
     """
-    parent, size, upward, flow = tree.parent, tree.size, tree.upward, tree.flow
-    # Climb from both ends until they meet. The flow goes down the tail's side and up the head's; of the
-    # arcs that empty, the last on that tour must leave for the tree to stay strongly feasible.
-    left, right = tail, head
-    tail_count = head_count = tail_cut = head_cut = 0
-    tail_room = head_room = _NO_LIMIT
-    while left != right:
-        if size[left] < size[right]:
-            room = flow[left] if upward[left] else _NO_LIMIT
-            if room < tail_room:
-                tail_room, tail_cut = room, tail_count
-            paths[0, tail_count], tail_count, left = left, tail_count + 1, parent[left]
-        else:
-            room = _NO_LIMIT if upward[right] else flow[right]
-            if room <= head_room:
-                head_room, head_cut = room, head_count
-            paths[1, head_count], head_count, right = right, head_count + 1, parent[right]
+    apex, top, steps = _climb(tree, paths, visits, stamp, tail, head)
+    amount, on_tail_side = 0, True
+    if apex >= 0:
+        amount, top, on_tail_side = _push(tree, paths, apex)
+        if amount == _NO_LIMIT:
+            return -1
+    inner, outer = (tail, head) if on_tail_side else (head, tail)
+    move_subtree(tree, top, inner, outer)
+    tree.upward[inner], tree.flow[inner], tree.cost[inner] = on_tail_side, amount, cost
+    return _CLIMB * steps + shift_subtree(tree, inner, reduced if on_tail_side else -reduced)
 
+
+@inner_kernel
+def _climb(tree: Tree, paths: Array, visits: Array, stamp: int, tail: int, head: int) -> tuple[Any, int, int]:
+    """Climb from both ends of an arc, noting the `paths`, until one comes where the other has been.
+
+    Returns that apex, the last node on the tail's side, and the number of steps. The apex is −1 if the empty
+    arc above that node is on the cycle: no flow can pass then, and the rest of the cycle does not matter.
+    """
+    parent, flow, root = tree.parent, tree.flow, NODE(len(tree.parent) - 1)
+    left, right, lefts, rights = tail, head, 0, 0
+    paths[0, 0], paths[1, 0], visits[tail], visits[head] = tail, head, stamp, stamp
+    if tail == head:
+        return np.int64(tail), left, 0
+    while flow[left] > 0:  # the root has no flow
+        left, lefts = parent[left], lefts + 1
+        paths[0, lefts] = left
+        if visits[left] == stamp:
+            return np.int64(left), left, lefts + rights
+        visits[left] = stamp
+        if right != root:
+            right, rights = parent[right], rights + 1
+            paths[1, rights] = right
+            if visits[right] == stamp:
+                return np.int64(right), left, lefts + rights
+            visits[right] = stamp
+    # Is the head below `left`? Climbing on can tell, and so can looking through the subtree, often sooner.
+    below, end = left, tree.last[left]
+    while right != root and (below != end or below == head):
+        right, rights = parent[right], rights + 1
+        paths[1, rights] = right
+        if visits[right] == stamp:
+            return np.int64(right), left, lefts + rights
+        if below != head:
+            below = tree.following[below]
+    return -1, left, lefts + rights
+
+
+@inner_kernel
+def _push(tree: Tree, paths: Array, apex: int) -> tuple[int, Any, bool]:
+    """Send all that can go down the tail's path and up the head's.
+
+    Returns the amount, the node whose arc must leave, and whether it is on the tail's side. Of the arcs that
+    empty, that is the last on the tour from the apex, for the tree to stay strongly feasible.
+    """
+    upward, flow = tree.upward, tree.flow
+    tail_count = head_count = 0
+    tail_top = head_top = NODE(apex)
+    tail_room = head_room = _NO_LIMIT
+    while paths[0, tail_count] != apex:
+        node = paths[0, tail_count]
+        room = flow[node] if upward[node] else _NO_LIMIT
+        if room < tail_room:
+            tail_room, tail_top = room, node
+        tail_count += 1
+    while paths[1, head_count] != apex:
+        node = paths[1, head_count]
+        room = _NO_LIMIT if upward[node] else flow[node]
+        if room <= head_room:
+            head_room, head_top = room, node
+        head_count += 1
     amount = min(tail_room, head_room)
-    if amount == _NO_LIMIT:
-        return -1
-    if amount > 0:
+    if amount < _NO_LIMIT:
         for step in range(tail_count):
             flow[paths[0, step]] += -amount if upward[paths[0, step]] else amount
         for step in range(head_count):
             flow[paths[1, step]] += amount if upward[paths[1, step]] else -amount
-
-    if tail_room < head_room:
-        side, cut, losers, gainers, inner, outer = 0, tail_cut, tail_count, head_count, tail, head
-    else:
-        side, cut, losers, gainers, inner, outer = 1, head_cut, head_count, tail_count, head, tail
-    top = paths[side, cut]
-    moved = size[top]
-    for step in range(cut + 1, losers):
-        size[paths[side, step]] -= moved
-    for step in range(gainers):
-        size[paths[1 - side, step]] += moved
-    move_subtree(tree, top, inner, outer)
-    upward[inner], flow[inner], tree.cost[inner] = side == 0, amount, cost
-    return _CLIMB * (tail_count + head_count) + shift_subtree(tree, inner, reduced if side == 0 else -reduced)
+    return amount, tail_top if tail_room < head_room else head_top, tail_room < head_room

@@ -22,7 +22,6 @@ class Tree(NamedTuple):
     """
 
     parent: Array
-    size: Array
     following: Array
     preceding: Array
     last: Array
@@ -33,9 +32,9 @@ class Tree(NamedTuple):
 
 
 def empty_tree(nodes: int) -> Tree:
-    links, reals = np.empty((5, nodes), NODE), np.zeros((2, nodes))
+    links, reals = np.empty((4, nodes), NODE), np.zeros((2, nodes))
     upward, flow = np.empty(nodes, np.bool_), np.empty(nodes, np.int64)
-    return Tree(links[0], links[1], links[2], links[3], links[4], upward, flow, reals[0], reals[1])
+    return Tree(links[0], links[1], links[2], links[3], upward, flow, reals[0], reals[1])
 
 
 @lean_kernel
@@ -44,12 +43,12 @@ def plant_star(tree: Tree, supplies: Array) -> int:
     root, total = len(supplies), 0
     for node in range(root + 1):
         supply = supplies[node] if node < root else 0
-        tree.parent[node], tree.size[node], tree.last[node] = root, 1, node
+        tree.parent[node], tree.last[node] = root, node
         tree.following[node] = node + 1 if node < root else 0
         tree.preceding[node] = node - 1 if node > 0 else root
         tree.upward[node], tree.flow[node] = supply >= 0, abs(supply)
         total += max(supply, 0)
-    tree.size[root], tree.last[root] = root + 1, tree.preceding[root]
+    tree.last[root] = tree.preceding[root]
     return total
 
 
@@ -74,12 +73,9 @@ def refresh_potentials(tree: Tree, dropped: Array) -> float:
 
 @inner_kernel
 def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
-    """Cut off the subtree at `top` and hang it by its node `new_top`, whose arc the caller then writes.
-
-    The sizes outside the subtree are the caller's too, since it has the cycle at hand.
-    """
-    parent, size, following, preceding, last, upward, flow, cost, _ = tree
-    before, old_end, moved = preceding[top], last[top], size[top]
+    """Cut off the subtree at `top` and hang it by its node `new_top`, whose arc the caller then writes."""
+    parent, following, preceding, last, upward, flow, cost, _ = tree
+    before, old_end = preceding[top], last[top]
     after = following[old_end]
     following[before], preceding[after] = after, before
     node = parent[top]
@@ -90,24 +86,23 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
     # Turn over the path from new_top to top. Each node on it follows its former child, with what it had
     # before that child and then what it had after.
     child, end = new_top, last[new_top]
-    node, child_size, child_end = parent[child], size[child], end
+    node, child_end = parent[child], end
     before, after = preceding[child], following[end]
     arc = upward[child], flow[child], cost[child]
     while child != top:
-        above, node_size, node_end = parent[node], size[node], last[node]
-        before_node = preceding[node]
+        above, before_node, node_end = parent[node], preceding[node], last[node]
         following[end], preceding[node] = node, end
         end = before
         if node_end != child_end:
             after_node = following[node_end]
             following[end], preceding[after] = after, end
             end, after = node_end, after_node
-        parent[node], size[node] = child, moved - child_size
+        parent[node] = child
         former_arc = upward[node], flow[node], cost[node]
         upward[node], flow[node], cost[node] = not arc[0], arc[1], arc[2]
         child, node, arc = node, above, former_arc
-        before, child_size, child_end = before_node, node_size, node_end
-    parent[new_top], size[new_top] = new_parent, moved
+        before, child_end = before_node, node_end
+    parent[new_top] = new_parent
     node = top
     while node != new_parent:
         last[node] = end
@@ -123,29 +118,22 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
 
 @inner_kernel
 def shift_subtree(tree: Tree, top: int, shift: float) -> int:
-    """Raise the potentials of a subtree against the rest, by changing whichever side is smaller.
-
-    Returns how many changed.
-    """
+    """Raise the potentials of a subtree. Returns its size."""
     following, preceding, potential = tree.following, tree.preceding, tree.potential
-    front, back, count = NODE(top), tree.last[top], np.int64(tree.size[top])
-    if 2 * count > len(potential):
-        front, back, count, shift = following[back], preceding[front], len(potential) - count, -shift
-    for _ in range(count // 2):  # from both ends, so that the two chains of loads overlap
+    front, back, count = NODE(top), tree.last[top], 0
+    while front != back:  # from both ends, so that the two chains of loads overlap
         potential[front] += shift
         potential[back] += shift
-        front, back = following[front], preceding[back]
-    if count % 2:
-        potential[front] += shift
-    return int(count)
+        front, count = following[front], count + 2
+        if front == back:
+            return count
+        back = preceding[back]
+    potential[front] += shift
+    return count + 1
 
 
 @lean_kernel
 def hang_from_root(tree: Tree, top: int) -> None:
     """Replace a node's arc by an empty one to the root. The flow on it is lost."""
-    root, node = len(tree.parent) - 1, tree.parent[top]
-    while node != root:
-        tree.size[node] -= tree.size[top]
-        node = tree.parent[node]
-    move_subtree(tree, NODE(top), NODE(top), NODE(root))
+    move_subtree(tree, NODE(top), NODE(top), NODE(len(tree.parent) - 1))
     tree.upward[top], tree.flow[top] = True, 0
