@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import all_finite, divide, full, log, masked_product, total
+from otframe.backends.arrays import all_finite, full, log, masked_product, total
 from otframe.geometry import Geometry
 from otframe.plans import Plan
 from otframe.plans.base import information
+from otframe.problems.precise import within_marginals
 from otframe.problems.repair import rerouted
 
 
@@ -45,9 +46,7 @@ def primal_bound(
     xp, mass = namespace(a), total(a)
     if not (all_finite(plan.marginals[0]) and all_finite(plan.marginals[1])):
         plan = plan._scaled(xp.zeros_like(a), xp.zeros_like(b))
-    plan = plan._scaled(_shrinkage(plan.marginals[0], a), xp.ones_like(b))
-    plan = plan._scaled(xp.ones_like(a), _shrinkage(plan.marginals[1], b))
-    unsent, unmet = (xp.clip(want - have, min=0.0) for want, have in zip((a, b), plan.marginals, strict=True))
+    plan, unsent, unmet = within_marginals(plan, a, b)
     missing = min(total(unsent), total(unmet))
     kept = _objective(geometry, a, b, plan, epsilon)
     if missing <= 8 * 2.0**-52 * mass:
@@ -61,10 +60,6 @@ def primal_bound(
         return kept + added
     repaired = rerouted(geometry, a, b, plan, mass_tolerance(rounding) * mass)
     return min(kept + added, math.inf if repaired is None else _objective(geometry, a, b, repaired, epsilon))
-
-
-def _shrinkage(have: Array, want: Array) -> Array:
-    return namespace(have).minimum(divide(want, have, 1.0), full((), 1.0, have))
 
 
 def _objective(geometry: Geometry, a: Array, b: Array, plan: Plan, epsilon: float) -> float:

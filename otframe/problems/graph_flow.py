@@ -39,7 +39,7 @@ class GraphFlow(Balanced):
     geometry: Graph
 
     @staticmethod
-    def covers(given: Declaration) -> bool:
+    def _covers(given: Declaration) -> bool:
         graph = given.cost if given.geometry is None else given.geometry
         epsilon = given.epsilon.ratio if isinstance(given.epsilon, Relative) else given.epsilon
         exact = epsilon is None or (getattr(epsilon, "ndim", 0) == 0 and epsilon == 0)

@@ -1,13 +1,13 @@
-"""What the certificates of objectives that are not linear in the plan share."""
+"""What certificates share: all the digits there are, and a plan that exceeds no marginal."""
 
 from __future__ import annotations
 
 from typing import TypeVar
 
 from otframe.backends import Array, Place, move, namespace
+from otframe.backends.arrays import divide
 from otframe.backends.node import first_array
 from otframe.plans import Plan
-from otframe.problems.bounds import _shrinkage
 
 T = TypeVar("T")
 
@@ -24,3 +24,8 @@ def within_marginals(plan: Plan, a: Array, b: Array) -> tuple[Plan, Array, Array
     plan = plan._scaled(xp.ones_like(a), _shrinkage(plan.marginals[1], b))
     unsent, unmet = (xp.clip(want - have, min=0.0) for want, have in zip((a, b), plan.marginals, strict=True))
     return plan, unsent, unmet
+
+
+def _shrinkage(have: Array, want: Array) -> Array:
+    """min(want / have, 1), which cannot overflow."""
+    return divide(namespace(have).minimum(want, have), have, 1.0)
