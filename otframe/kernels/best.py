@@ -12,14 +12,15 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from otframe.kernels.jit import inner_kernel, kernel
-from otframe.kernels.tiles import Costs, fill, new_tile
+from otframe.kernels.lanes import WIDTH, Lanes, count_bits, least, lesser, load, spread
+from otframe.kernels.tiles import Costs, fill
 
 Array = NDArray[Any]
 
 #: The limit where there is none. It is finite, so that forbidden pairs never meet it.
 NO_LIMIT = float(np.finfo(np.float64).max)
-_CHUNK = 64  # entries compared with the limit at once, a bit for each
-_LANES = 32
+_TILE = 4096  # entries
+_CHUNK = 64  # entries compared with their limits at once, a bit for each
 
 
 @inner_kernel
@@ -33,60 +34,71 @@ def _lot(row: int, column: int) -> int:
 
 @inner_kernel
 def offer(values: Array, indices: Array, row: int, value: float, column: int) -> None:
-    """Put a value that is no worse than the row's last among its ascending best."""
-    slot = values.shape[1] - 1
-    lot = _lot(row, column)
-    if value < values[row, slot] or lot < _lot(row, indices[row, slot]):
-        while slot > 0 and value <= values[row, slot - 1]:
-            if value == values[row, slot - 1] and lot >= _lot(row, indices[row, slot - 1]):
-                break
-            values[row, slot], indices[row, slot] = values[row, slot - 1], indices[row, slot - 1]
-            slot -= 1
-        values[row, slot], indices[row, slot] = value, column
+    """Put a value among the row's ascending best, if it belongs there."""
+    line, one = np.uint64(row), np.uint64(1)  # numba tests a signed index for a negative value
+    slot = last = np.uint64(values.shape[1])
+    while slot and value <= values[line, slot - one]:
+        if value == values[line, slot - one] and _lot(row, column) >= _lot(row, indices[line, slot - one]):
+            break
+        if slot < last:
+            values[line, slot], indices[line, slot] = values[line, slot - one], indices[line, slot - one]
+        slot -= one
+    if slot < last:
+        values[line, slot], indices[line, slot] = value, column
 
 
 @inner_kernel
-def _first_limit(line: Array, g: Array, width: int, k: int, lanes: Array) -> float:
-    """A value that k entries are sure to meet: the k-th smallest minimum of several interleaved lanes."""
-    count = np.uint64(len(lanes))
-    for lane in range(count):
-        lanes[lane] = NO_LIMIT
-    for chunk in range(width // len(lanes)):
-        first = np.uint64(chunk) * count
-        for lane in range(count):
-            value = line[first + lane] - g[first + lane]
-            lanes[lane] = value if value < lanes[lane] else lanes[lane]
-    limit = NO_LIMIT
-    for lane in range(count):
-        rank, value = 0, lanes[lane]
-        for other in range(count):
-            rank += lanes[other] <= value
-        limit = min(limit, value if rank >= k else NO_LIMIT)
+def tightened(limit: float, lanes: Lanes, k: int) -> float:
+    """The k-th smallest lane if that is below the limit, else the limit. No lane may be NaN."""
+    if k == 1:
+        return min(limit, least(lanes))
+    undecided, turn = lanes < limit, 0
+    if count_bits(undecided) < k:
+        return limit
+    while undecided:  # quickselect, whose pivots hop about because neighbours are alike
+        turn = (turn + 13) % WIDTH
+        pivot = lanes[(turn + trailing_zeros((undecided | undecided << WIDTH) >> turn)) % WIDTH]
+        within = lanes <= pivot
+        enough = count_bits(within) >= k
+        limit = pivot if enough else limit
+        undecided &= (lanes < pivot) if enough else ~within
     return limit
 
 
 @kernel
 def scan_rows(start: int, stop: int, costs: Costs, g: Array, values: Array, indices: Array) -> None:
-    tile, lanes, k = new_tile(costs), np.empty(_LANES), values.shape[1]
-    for top in range(start, stop, tile.shape[0]):
-        height = min(tile.shape[0], stop - top)
-        for first in range(0, costs.columns, tile.shape[1]):
-            width = min(tile.shape[1], costs.columns - first)
+    """`g` is padded with −inf to a whole number of lanes."""
+    span = min(len(g), _TILE // 16 if len(costs.right) > 4 else _TILE // 2)  # rows share the points they read
+    tile = np.zeros((_TILE // span, span), costs.left.dtype)
+    for top in range(start, stop, len(tile)):
+        height = min(len(tile), stop - top)
+        for first in range(0, costs.columns, span):
+            width = min(span, costs.columns - first)
             fill(costs, top, height, first, width, tile)
-            prices = g[first : first + width]
-            for row in range(top, top + height):
-                line, limit = tile[row - top], values[row, k - 1]
-                if limit == NO_LIMIT:  # most early entries would be taken in only to be pushed out
-                    limit = _first_limit(line, prices, width, k, lanes)
-                for chunk in range(0, width, _CHUNK):
-                    hits, at = np.int64(0), np.uint64(chunk)
-                    for bit in range(np.uint64(min(_CHUNK, width - chunk))):
-                        hits |= np.int64(line[at + bit] - prices[at + bit] <= limit) << np.int64(bit)
-                    while hits:
-                        column, hits = chunk + trailing_zeros(hits), hits & (hits - 1)
-                        if line[column] - prices[column] <= limit:
-                            offer(values, indices, row, line[column] - prices[column], first + column)
-                            limit = min(limit, values[row, k - 1])
+            _sift(tile, top, height, first, width, g, values, indices)
+
+
+@inner_kernel
+def _sift(
+    tile: Array, top: int, height: int, first: int, width: int, g: Array, values: Array, indices: Array
+) -> None:
+    k = values.shape[1]
+    for row in range(top, top + height):
+        line, limit = (row - top) * tile.shape[1], values[row, k - 1]
+        if indices[row, k - 1] < 0:  # most early entries would be taken in only to be pushed out
+            minima = spread(np.inf)
+            for at in range(0, width, WIDTH):
+                minima = lesser(load(tile, line + at) - load(g, first + at), minima)
+            if not minima <= limit:
+                continue
+            limit = tightened(limit, minima, k)
+        for at in range(0, width, WIDTH):
+            reduced = load(tile, line + at) - load(g, first + at)
+            hits = reduced <= limit
+            while hits:
+                lane, hits = trailing_zeros(hits), hits & (hits - 1)
+                offer(values, indices, row, reduced[lane], first + at + lane)
+                limit = min(limit, values[row, k - 1])
 
 
 @kernel

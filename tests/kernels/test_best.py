@@ -28,7 +28,7 @@ def test_matrix_with_ties_and_forbidden_pairs(shape, k, order):
     assert_best(best_entries(matrix_costs(matrix), g, k), matrix - g, k)
 
 
-@pytest.mark.parametrize("power", [0.25, 0.5, 1, 1.5])
+@pytest.mark.parametrize("power", [0.25, 0.5, 0.7, 1, 1.5, 2])
 @pytest.mark.parametrize("kind", ["noise", "slope", "duplicates", "excluded", "outlier"])
 def test_many_points_in_the_plane(kind, power):
     random = np.random.default_rng(1)
@@ -60,3 +60,22 @@ def test_tied_rows_choose_different_columns():
 def test_the_largest_float_is_a_finite_cost():
     matrix = np.array([[np.finfo(float).max, np.inf, np.finfo(float).max]])
     assert_best(best_entries(matrix_costs(matrix), np.zeros(3), 3), matrix, 3)
+
+
+@pytest.mark.parametrize("k", [1, 8, 40])
+@pytest.mark.parametrize("allowed", [1, 32, 33, 1024, 1025, 33_000])
+def test_trees_of_every_depth(allowed, k):
+    random = np.random.default_rng(allowed)
+    x, y = random.normal(size=(200, 2)), random.normal(size=(max(allowed, 2000), 2))
+    g = np.where(np.arange(len(y)) < allowed, y[:, 0] ** 2 / 2, -np.inf)
+    assert_best(best_entries(point_costs(x, y, "squares", 1), g, k), cdist(x, y, "sqeuclidean") - g, k)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_squares_that_underflow_or_overflow(scale):
+    x, y = scale * np.random.default_rng(0).normal(size=(2, 2000, 2))
+    costs, expected = (
+        point_costs(x[:200], y, "squares", 0.5),
+        np.full((200, 2000), 0 if scale < 1 else np.inf),
+    )
+    assert_best(best_entries(costs, np.zeros(2000), 2), expected, 2)

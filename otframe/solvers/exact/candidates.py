@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otframe.solvers.exact.host_costs import Array, HostCosts
+from otframe.backends import HostArray
+from otframe.solvers.exact.host_costs import HostCosts
 
 #: Larger costs count as this, so that sums along paths cannot overflow.
 LARGEST_COST = 1e280
@@ -15,15 +16,15 @@ LARGEST_COST = 1e280
 class Candidates(NamedTuple):
     """Allowed pairs as arcs of the network, in which the rows are nodes 0…n−1 and the columns follow."""
 
-    pairs: Array
-    tails: Array
-    heads: Array
+    pairs: HostArray
+    tails: HostArray
+    heads: HostArray
     #: The costs less `offset`, a part that all have in common and that would only take up digits.
-    prices: Array
+    prices: HostArray
     offset: float
 
     @classmethod
-    def of(cls, costs: HostCosts, pairs: Array, offset: float | None = None) -> Candidates:
+    def of(cls, costs: HostCosts, pairs: HostArray, offset: float | None = None) -> Candidates:
         """Those of `pairs` that are not forbidden."""
         n, m = costs.shape
         rows = pairs // m
@@ -39,26 +40,30 @@ class Candidates(NamedTuple):
             offset = float(max(low, min(high, 0.0)))
         return cls(pairs, rows, columns + n, values - offset, offset)
 
-    def reduced_costs(self, potentials: Array) -> Array:
+    def reduced_costs(self, potentials: HostArray) -> HostArray:
         """Rounded exactly as the simplex rounds them."""
-        reduced: Array = self.prices - potentials[self.tails] + potentials[self.heads]
+        reduced: HostArray = self.prices - potentials[self.tails] + potentials[self.heads]
         return reduced
 
 
-def pairs_by_rows(costs: HostCosts, g: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
+def pairs_by_rows(
+    costs: HostCosts, g: HostArray, k: int, limits: HostArray | None = None
+) -> tuple[HostArray, HostArray]:
     """Each row's k best pairs among those with C − g below its limit, and the `(n, k)` values searched."""
     values, columns = costs.best(g, min(k, costs.shape[1]), limits)
     pairs = columns + costs.shape[1] * np.arange(len(columns))[:, None]
     return pairs[values < (np.inf if limits is None else limits[:, None])], values
 
 
-def pairs_by_columns(costs: HostCosts, f: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
+def pairs_by_columns(
+    costs: HostCosts, f: HostArray, k: int, limits: HostArray | None = None
+) -> tuple[HostArray, HostArray]:
     values, rows = costs.T.best(f, min(k, costs.shape[0]), limits)
     pairs = rows * costs.shape[1] + np.arange(len(rows))[:, None]
     return pairs[values < (np.inf if limits is None else limits[:, None])], values
 
 
-def distinct(*numbers: Array) -> Array:
+def distinct(*numbers: HostArray) -> HostArray:
     """Sorted and without repeats; several times faster than `np.unique`."""
     ordered = np.concatenate(numbers)
     ordered.sort()
@@ -67,6 +72,6 @@ def distinct(*numbers: Array) -> Array:
     return ordered[first]
 
 
-def clipped(costs: Array) -> Array:
-    within: Array = np.minimum(np.maximum(costs, -LARGEST_COST), LARGEST_COST)
+def clipped(costs: HostArray) -> HostArray:
+    within: HostArray = np.minimum(np.maximum(costs, -LARGEST_COST), LARGEST_COST)
     return within

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from otframe.backends import HostArray
 from otframe.solvers.exact.candidates import Candidates, clipped, distinct, pairs_by_columns, pairs_by_rows
-from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts
+from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts
 from otframe.solvers.exact.units import Units
 
 _FIRST = 8  # candidates that each atom picks at first
@@ -14,8 +17,9 @@ _LATER = 6  # candidates picked in a search; this grows when searches drag on
 _WIDEST = 64
 _KEPT = 2  # searches' worth of candidates, past which the worst are dropped
 _PENALTY = 0.5  # the first penalty, in typical gaps between an atom's best and last candidate
-_GROWTH = 8.0
+_AIM = 4.0  # a raise of the penalty should leave this many times less unplaced
 _FEW_IMPROVABLE = 0.02
+_TIE = 2.0**-44  # a gap this small beside the potentials is their rounding
 
 
 class ColumnGeneration:
@@ -25,15 +29,16 @@ class ColumnGeneration:
     """
 
     def __init__(
-        self, costs: HostCosts, units: Units, f: Array | None = None, *, rough: bool = False
+        self, costs: HostCosts, units: Units, f: HostArray | None = None, *, rough: bool = False
     ) -> None:
         from otframe.kernels.simplex import FlowNetwork
 
         self.done = False
         #: If the problem proves infeasible: a mask of rows, then columns, with more supply than can leave.
-        self.blocked: Array | None = None
+        self.blocked: HostArray | None = None
         self._costs, self._dust, self._rough = costs, units.dust, rough
-        self._searches = self._unplaced_before = 0
+        self._searches = 0
+        self._last_stage: tuple[int, float] | None = None
         n, m = costs.shape
         supplies = np.concatenate([units.supply, -units.demand])
         self._complete = n * m <= FEW_PAIRS
@@ -44,11 +49,11 @@ class ColumnGeneration:
             self.network = FlowNetwork(supplies, guess, penalty)
         self._use(candidates)
 
-    def potentials(self) -> tuple[Array, Array]:
+    def potentials(self) -> tuple[HostArray, HostArray]:
         potentials, n = self.network.potentials, self._costs.shape[0]
         return potentials[:n] + self._candidates.offset, -potentials[n:]
 
-    def flows(self) -> tuple[Array, Array, Array]:
+    def flows(self) -> tuple[HostArray, HostArray, HostArray]:
         """The rows, columns and units of the pairs in the basis. Some may be empty."""
         rows, heads, flows = self.network.basis()
         return rows, heads - self._costs.shape[0], flows
@@ -65,11 +70,7 @@ class ColumnGeneration:
         elif network.stranded:
             self._escape()
         else:
-            # A search costs more than pivots do, so it waits until raising the penalty stops helping.
-            if 0 < self._unplaced_before < 2 * network.unplaced:
-                self._search()
-            self._unplaced_before = network.unplaced
-            network.raise_penalty(_GROWTH)
+            self._press()
         return pivots
 
     def recost(self, costs: HostCosts) -> bool:
@@ -95,10 +96,10 @@ class ColumnGeneration:
         self._searches += 1
         costs, (f, g), tolerance = self._costs, self.potentials(), self.network.tolerance
 
-        def by_rows() -> Array:
+        def by_rows() -> HostArray:
             return pairs_by_rows(costs, g, self._width, f - tolerance / 2)[0]
 
-        def by_columns() -> Array:
+        def by_columns() -> HostArray:
             return pairs_by_columns(costs, f, self._width, g - tolerance / 2)[0]
 
         tall = len(f) >= len(g)
@@ -111,6 +112,19 @@ class ColumnGeneration:
         elif share:
             self._add(found.pairs)
         return share
+
+    def _press(self) -> None:
+        """Raise the penalty by what should place most of the rest, going by what the last raise did."""
+        network, growth = self.network, _AIM
+        if self._last_stage is not None:
+            unplaced, penalty = self._last_stage
+            fall, rise = math.log(unplaced / network.unplaced), math.log(network.penalty / penalty)
+            # A search costs more than pivots do, so it waits until raising the penalty stops helping.
+            if fall < rise / 2:
+                self._search()
+            growth = _AIM ** min(max(rise / max(fall, 1e-3), 0.3), 2.5)
+        self._last_stage = network.unplaced, network.penalty
+        network.raise_penalty(growth)
 
     def _escape(self) -> None:
         """The candidates cannot place all the supply: find pairs that lead out, or prove there are none."""
@@ -127,7 +141,7 @@ class ColumnGeneration:
         else:
             self.blocked, self.done = inside, True
 
-    def _add(self, *pairs: Array) -> None:
+    def _add(self, *pairs: HostArray) -> None:
         kept, most = self._candidates.pairs, _KEPT * self._width * sum(self._costs.shape)
         if len(kept) > most:
             reduced = self._candidates.reduced_costs(self.network.potentials)
@@ -139,7 +153,7 @@ class ColumnGeneration:
         self.network.set_arcs(candidates.tails, candidates.heads, candidates.prices)
 
 
-def _seed(costs: HostCosts, f: Array) -> tuple[Candidates, Array, float | None]:
+def _seed(costs: HostCosts, f: HostArray) -> tuple[Candidates, HostArray, float | None]:
     """The pairs that `f` favours, a guess of all the nodes' potentials, and a penalty to match."""
     k = _FIRST if sum(costs.shape) > _FEW_ATOMS else _FIRST * 3 // 2
     column_pairs, column_values = pairs_by_columns(costs, f, k)
@@ -148,14 +162,15 @@ def _seed(costs: HostCosts, f: Array) -> tuple[Candidates, Array, float | None]:
     f = _finite(row_values[:, 0])
     candidates = Candidates.of(costs, distinct(row_pairs, column_pairs))
     gaps = _finite(row_values[:, -1] - f if len(f) >= len(g) else column_values[:, -1] - g)
-    penalty = _PENALTY * _middle(gaps[gaps > 0]) if gaps.max() > 0 else None
+    gaps = gaps[gaps > _TIE * (_middle(np.abs(f)) + _middle(np.abs(g)))]
+    penalty = _PENALTY * _middle(gaps) if len(gaps) else None
     guess = np.concatenate([f - candidates.offset, -g])
     return candidates, guess - _middle(guess), penalty
 
 
-def _finite(values: Array) -> Array:
+def _finite(values: HostArray) -> HostArray:
     return np.where(values < np.inf, clipped(values), 0.0)
 
 
-def _middle(values: Array) -> float:
+def _middle(values: HostArray) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -8,24 +8,24 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from otframe.backends import from_host, to_host
+from otframe.backends import HostArray, from_host, to_host
 from otframe.backends.arrays import precision
 from otframe.geometry.base import ALL, Geometry
 from otframe.geometry.cost_matrix import CostMatrix
-from otframe.geometry.search import best_entries
+from otframe.geometry.point_cloud import PointCloud
+from otframe.geometry.search import best_entries, suits_tree
 
 if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
-
-Array = NDArray[Any]
 
 #: Up to this many pairs, the simplex is given them all.
 FEW_PAIRS = 5_000
 _CLUSTER = 4  # points merged into one, at most
 _SAMPLE = 3  # atoms for each one drawn
 _MOST_CLUSTERED_AXES = 8
+_LANDMARKS = 6
+_LARGEST_PROFILE = 1e100
 
 
 class HostCosts(ABC):
@@ -38,21 +38,37 @@ class HostCosts(ABC):
     def T(self) -> HostCosts: ...
 
     @abstractmethod
-    def subset(self, rows: Array, columns: Array | None) -> HostCosts:
+    def subset(self, rows: HostArray, columns: HostArray | None) -> HostCosts:
         """`None` keeps every column."""
 
     @abstractmethod
-    def entries(self, rows: Array, columns: Array) -> Array: ...
+    def entries(self, rows: HostArray, columns: HostArray) -> HostArray: ...
 
     @abstractmethod
-    def best(self, g: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
+    def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
         """Each row's k smallest C − g and their columns. Values above `limits` may come back infinite."""
 
-    def merge_rows(self, weights: Array) -> tuple[HostCosts, Array]:
+    def merge_rows(self, weights: HostArray) -> tuple[HostCosts, HostArray]:
         """Costs and integer weights for several times fewer rows, which stand for the same measure.
 
-        With nothing known of the rows, one is drawn from each equal share of the mass.
+        Rows that have like costs at a few columns are taken to be alike, and the most central stands for them.
         """
+        from otframe.kernels.kdtree import split_into_cells
+
+        n, m = self.shape
+        landmarks = np.linspace(0, m, _LANDMARKS, endpoint=False, dtype=np.int64)
+        profiles = self.entries(np.arange(n).repeat(_LANDMARKS), np.tile(landmarks, n)).reshape(n, -1)
+        if not np.abs(profiles).max() < _LARGEST_PROFILE:
+            return self._drawn_rows(weights)
+        cells = split_into_cells(profiles - profiles.mean(axis=1, keepdims=True), _CLUSTER)
+        centroids, totals = _centroids(cells.points, weights[cells.order])
+        starts, stops = cells.span[len(cells.span) // 2 :].T
+        members = np.minimum(starts[:, None] + np.arange(_CLUSTER), stops[:, None] - 1)
+        central = np.square(cells.points[members] - centroids[:, None]).sum(axis=2).argmin(axis=1)
+        return self.subset(cells.order[starts + central], None), totals
+
+    def _drawn_rows(self, weights: HostArray) -> tuple[HostCosts, HostArray]:
+        """One row from each equal share of the mass."""
         draws, ends = -(-len(weights) // _SAMPLE), np.cumsum(weights)
         spots = (np.arange(draws) + np.random.default_rng(0).random(draws)) * (ends[-1] / draws)
         rows, counts = np.unique(ends[:-1].searchsorted(spots), return_counts=True)
@@ -69,92 +85,104 @@ class GeometryCosts(HostCosts):
     def T(self) -> GeometryCosts:
         return GeometryCosts(self._geometry.T)
 
-    def subset(self, rows: Array, columns: Array | None) -> GeometryCosts:
+    def subset(self, rows: HostArray, columns: HostArray | None) -> GeometryCosts:
         columns = np.arange(self.shape[1]) if columns is None else columns
         return GeometryCosts(self._geometry.subset(self._send(rows), self._send(columns)))
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def entries(self, rows: HostArray, columns: HostArray) -> HostArray:
         if len(rows) == 0:
             return np.empty(0)
         return _receive(self._geometry.entries(self._send(rows), self._send(columns)))
 
-    def best(self, g: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
+    def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
         if (costs := self._geometry._fused()) is not None:
             return best_entries(costs, g, k, limits)
         values, columns = self._geometry.best(self._send(g), k)
         return _receive(values), np.asarray(to_host(columns), np.int64)
 
-    def _send(self, array: Array) -> Any:
+    def _send(self, array: HostArray) -> Any:
         return from_host(array, self._geometry.like)
 
 
 class MatrixCosts(HostCosts):
     """A matrix in the host's memory."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: HostArray) -> None:
         self._matrix, self.shape = matrix, matrix.shape
 
     @property
     def T(self) -> MatrixCosts:
         return MatrixCosts(self._matrix.T)
 
-    def subset(self, rows: Array, columns: Array | None) -> MatrixCosts:
+    def subset(self, rows: HostArray, columns: HostArray | None) -> MatrixCosts:
         if columns is not None:
             return MatrixCosts(self._matrix[np.ix_(rows, columns)])
         by_rows = self._matrix.flags.c_contiguous  # `take` is fast only in that layout
         return MatrixCosts(self._matrix.take(rows, 0) if by_rows else self._matrix.T.take(rows, 1).T)
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def entries(self, rows: HostArray, columns: HostArray) -> HostArray:
         return np.asarray(self._matrix[rows, columns], np.float64)
 
-    def best(self, g: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
+    def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
         from otframe.kernels.tiles import matrix_costs
 
         return best_entries(matrix_costs(self._matrix), g, k, limits)
 
 
+class _Cloud:
+    def __init__(self, points: HostArray, order: HostArray | None = None) -> None:
+        self.points, self._order = points, order
+
+    @property
+    def order(self) -> HostArray:
+        """That of a k-d tree, found once for all the costs that share the cloud."""
+        from otframe.kernels.kdtree import split_into_cells
+
+        if self._order is None:
+            self._order = split_into_cells(self.points, _CLUSTER).order
+        return self._order
+
+
 class PointCosts(HostCosts):
     """Compiled costs between points on a few axes, where neighbours can be merged into their centroid."""
 
-    def __init__(self, costs: Costs) -> None:
+    def __init__(self, costs: Costs, clouds: tuple[_Cloud, _Cloud] | None = None) -> None:
         self._costs, self.shape = costs, (costs.rows, costs.columns)
-        self._x, self._y = costs.left, costs.right.T
+        self._x, self._y = clouds or (_Cloud(costs.left), _Cloud(costs.right.T))
 
     @cached_property
     def T(self) -> PointCosts:
         return self._between(self._y, self._x)
 
-    def subset(self, rows: Array, columns: Array | None) -> PointCosts:
-        return self._between(self._x[rows], self._y if columns is None else self._y[columns])
+    @property
+    def local_order(self) -> HostArray:
+        """An order of the rows that keeps neighbours together."""
+        return self._x.order
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def subset(self, rows: HostArray, columns: HostArray | None) -> PointCosts:
+        y = self._y if columns is None else _Cloud(self._y.points[columns])
+        return self._between(_Cloud(self._x.points[rows]), y)
+
+    def entries(self, rows: HostArray, columns: HostArray) -> HostArray:
         from otframe.kernels.pairs import costs_of_pairs
 
         return costs_of_pairs(self._costs, rows, columns)
 
-    def best(self, g: Array, k: int, limits: Array | None = None) -> tuple[Array, Array]:
-        return best_entries(self._costs, g, k, limits)
+    def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
+        return best_entries(
+            self._costs, g, k, limits, order=self._y.order if suits_tree(self._costs) else None
+        )
 
-    def merge_rows(self, weights: Array) -> tuple[HostCosts, Array]:
-        from otframe.kernels.kdtree import split_into_cells
+    def merge_rows(self, weights: HostArray) -> tuple[HostCosts, HostArray]:
+        centroids, totals = _centroids(self._x.points.take(self._x.order, 0), weights[self._x.order])
+        return self._between(_Cloud(centroids, np.arange(len(totals))), self._y), totals
 
-        cells = split_into_cells(self._x, _CLUSTER)
-        starts, weights = cells.span[len(cells.span) // 2 :, 0], weights[cells.order]
-        totals = np.add.reduceat(weights, starts)
-        centroids = np.add.reduceat(cells.points * weights[:, None], starts) / totals[:, None]
-        return self._between(centroids, self._y), totals
-
-    def local_order(self) -> Array:
-        """An order of the rows that keeps neighbours together."""
-        from otframe.kernels.kdtree import split_into_cells
-
-        return split_into_cells(self._x, _CLUSTER).order
-
-    def _between(self, x: Array, y: Array) -> PointCosts:
+    def _between(self, x: _Cloud, y: _Cloud) -> PointCosts:
         from otframe.kernels.tiles import frozen
 
+        left, right = frozen(x.points), frozen(y.points.T)
         return PointCosts(
-            self._costs._replace(left=frozen(x), right=frozen(y.T), rows=len(x), columns=len(y))
+            self._costs._replace(left=left, right=right, rows=len(left), columns=len(y.points)), (x, y)
         )
 
 
@@ -165,15 +193,28 @@ def host_costs(geometry: Geometry) -> HostCosts:
     # A float32 matrix is exact as it stands; only costs that are computed gain from float64.
     if not isinstance(geometry, CostMatrix) and precision(geometry.like) > 1e-10:
         geometry = geometry._widened()
+    large = math.prod(geometry.shape) > FEW_PAIRS
+    if large and type(geometry) is PointCloud and (costs := geometry._fused()) and suits_tree(costs):
+        geometry = geometry._replace(memory_budget=0)  # a search reads few of the costs
     geometry = geometry.prepared()
     if (costs := geometry._fused()) is None:
-        if math.prod(geometry.shape) <= FEW_PAIRS:
-            return MatrixCosts(_receive(geometry.block(ALL, ALL)))
-        return GeometryCosts(geometry._widened())
+        return (
+            GeometryCosts(geometry._widened()) if large else MatrixCosts(_receive(geometry.block(ALL, ALL)))
+        )
     if costs.form in (MATRIX, TRANSPOSED_MATRIX):
         return MatrixCosts(costs.left if costs.form == MATRIX else costs.left.T)
     return PointCosts(costs) if len(costs.right) <= _MOST_CLUSTERED_AXES else GeometryCosts(geometry)
 
 
-def _receive(array: Any) -> Array:
+def _centroids(points: HostArray, weights: HostArray) -> tuple[HostArray, HostArray]:
+    """The centroid and the weight of each cluster, for points in the order of a k-d tree."""
+    from otframe.kernels.kdtree import halves
+
+    span = halves(len(points), _CLUSTER)
+    starts = span[len(span) // 2 :, 0]
+    totals = np.add.reduceat(weights, starts)
+    return np.add.reduceat(points * weights[:, None], starts) / totals[:, None], totals
+
+
+def _receive(array: Any) -> HostArray:
     return np.asarray(to_host(array), np.float64)

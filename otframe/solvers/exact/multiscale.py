@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otframe.backends import HostArray
 from otframe.solvers.exact.generation import ColumnGeneration
-from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts
+from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts
 from otframe.solvers.exact.units import Units, whole_units
 
 _MOST_SKEW = 3  # a side this many times shorter than the other is left as it is
@@ -22,7 +23,7 @@ class _Level(NamedTuple):
 class Multiscale:
     """Solves ever finer versions of a problem. Given a guess `f`, it goes straight to the problem itself."""
 
-    def __init__(self, costs: HostCosts, units: Units, f: Array | None = None) -> None:
+    def __init__(self, costs: HostCosts, units: Units, f: HostArray | None = None) -> None:
         self._finer: list[_Level] = []
         while f is None and costs.shape[0] * costs.shape[1] > FEW_PAIRS:
             (n, m), bridge, supply, demand = costs.shape, costs, units.supply, units.demand

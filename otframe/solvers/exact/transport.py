@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from otframe.backends import to_host
+from otframe.backends import HostArray, to_host
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry.base import Geometry
-from otframe.solvers.exact.host_costs import FEW_PAIRS, Array, HostCosts, PointCosts, host_costs
+from otframe.geometry.point_cloud import PointCloud
+from otframe.solvers.exact.atoms import Nodes, named
+from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts, PointCosts, host_costs
 from otframe.solvers.exact.multiscale import Multiscale
 from otframe.solvers.exact.units import Units, whole_units
 
 _ROUNDING = 2.0**-50
 _LEAST_ORDERED = 10_000  # with fewer atoms, everything fits the cache in any order
-_NAMED = 6
+_LEAST_MERGED = 1_000  # with fewer atoms, copies do no harm
 
 
 class ExactTransport:
@@ -29,21 +31,15 @@ class ExactTransport:
         f, g = transport.recost(other_geometry).solve().potentials()
     """
 
+    _rows: Nodes
+    _columns: Nodes
+    _node_units: Units
+    _levels: Multiscale
+
     def __init__(self, geometry: Geometry, a: Any, b: Any, potentials: tuple[Any, Any] | None = None) -> None:
-        self._a, self._b = to_host(a), to_host(b)
-        self._costs = costs = host_costs(geometry)
-        self.shape = costs.shape
-        units = whole_units(self._a, self._b)
-        # The network holds only the atoms that have a unit to move.
-        rows, columns = units.supply.nonzero()[0], units.demand.nonzero()[0]
-        self._holds_all = self._as_given = (len(rows), len(columns)) == self.shape
-        if sum(self.shape) >= _LEAST_ORDERED and isinstance(costs, PointCosts):
-            rows, columns, self._as_given = costs.local_order(), costs.T.local_order(), False
-            rows, columns = rows[units.supply[rows] > 0], columns[units.demand[columns] > 0]
-        if not self._as_given:
-            units = Units(units.supply[rows], units.demand[columns], units.dust)
-        self._rows, self._columns, self._units = rows, columns, units
-        self._levels = Multiscale(self._held(costs), units, self._guess(potentials))
+        self._a, self._b, self.shape = to_host(a), to_host(b), geometry.shape
+        self._units = whole_units(self._a, self._b)
+        self._start(geometry, potentials)
 
     @property
     def done(self) -> bool:
@@ -82,73 +78,90 @@ class ExactTransport:
         """
         if geometry.shape != self.shape:
             raise InputError(f"recost needs costs of the same shape, {self.shape}, not {geometry.shape}.")
+        if self._rows.are_shared or self._columns.are_shared:  # the new costs may tell the copies apart
+            self._start(geometry, None)
+            return self
         self._costs = host_costs(geometry)
         costs, finest = self._held(self._costs), self._levels.finest
         if finest is None or finest.blocked is not None or not finest.recost(costs):
-            self._levels = Multiscale(costs, self._units)
+            self._levels = Multiscale(costs, self._node_units)
         return self
 
-    def plan(self) -> tuple[Array, Array, Array]:
+    def plan(self) -> tuple[HostArray, HostArray, HostArray]:
         """Rows, columns and positive masses. Until `done`, the marginals may fall short of the weights."""
         if (finest := self._levels.finest) is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-        rows, columns, flows = finest.flows()
+        (supply, demand, dust), (rows, columns, flows) = self._units, finest.flows()
+        rows, columns, flows = self._rows.deal(rows, columns, flows)
+        columns, rows, flows = self._columns.deal(columns, rows, flows)
         noise: Any = 0
-        if self._units.dust:  # what is left where sums of weights nearly tie is no part of the plan
-            noise = np.minimum(self._units.supply[rows], self._units.demand[columns]) >> 30
-            noise = np.minimum(noise, int(self._units.supply.sum() * _ROUNDING))
-        moved = (flows > noise).nonzero()[0]
-        rows, columns = self._rows[rows[moved]], self._columns[columns[moved]]
-        heaviest = self._units.supply.argmax()
-        masses = flows[moved] / self._units.supply[heaviest] * float(self._a[self._rows[heaviest]])
-        if not self.done or self._holds_all:
+        if dust:  # what is left where sums of weights nearly tie is no part of the plan
+            noise = np.minimum(np.minimum(supply[rows], demand[columns]) >> 30, int(supply.sum() * _ROUNDING))
+        (moved,), heaviest = (flows > noise).nonzero(), supply.argmax()
+        rows, columns = rows[moved], columns[moved]
+        masses = flows[moved] / supply[heaviest] * float(self._a[heaviest])
+        if not self.done or (len(self._rows.members), len(self._columns.members)) == self.shape:
             return rows, columns, masses
         f, g = self.potentials()
-        light_rows, their_columns = _serve_light(self._costs, self._a, self._b, self._rows, g, "source")
-        light_columns, their_rows = _serve_light(self._costs.T, self._b, self._a, self._columns, f, "target")
+        light_rows, their_columns = _serve_light(self._costs, self._a, self._b, supply, g, "source")
+        light_columns, their_rows = _serve_light(self._costs.T, self._b, self._a, demand, f, "target")
         return (
             np.concatenate([rows, light_rows, their_rows]),
             np.concatenate([columns, their_columns, light_columns]),
             np.concatenate([masses, self._a[light_rows], self._b[light_columns]]),
         )
 
-    def potentials(self) -> tuple[Array, Array]:
+    def potentials(self) -> tuple[HostArray, HostArray]:
         """Finite (f, g). Once `done`, f + g ≤ C on all pairs, with equality on the plan."""
         n, m = self.shape
         if (finest := self._levels.finest) is None:
             return np.zeros(n), np.zeros(m)
+        f, g = finest.potentials()
         if self._as_given:
-            return finest.potentials()
-        f, g = np.full(n, -np.inf), np.full(m, -np.inf)
-        f[self._rows], g[self._columns] = finest.potentials()
-        if len(self._rows) < n:
+            return f, g
+        f, g = self._rows.spread(f, -np.inf), self._columns.spread(g, -np.inf)
+        if len(self._rows.members) < n:
             _extend(self._costs, f, g)
-        if len(self._columns) < m:
+        if len(self._columns.members) < m:
             _extend(self._costs.T, g, f)
         return f, g
 
-    def _held(self, costs: HostCosts) -> HostCosts:
-        return costs if self._as_given else costs.subset(self._rows, self._columns)
+    def _start(self, geometry: Geometry, potentials: tuple[Any, Any] | None) -> None:
+        self._costs = costs = host_costs(geometry)
+        x = y = row_order = column_order = None
+        if sum(self.shape) >= _LEAST_MERGED and isinstance(geometry, PointCloud):
+            x, y = to_host(geometry.x), to_host(geometry.y)
+        if sum(self.shape) >= _LEAST_ORDERED and isinstance(costs, PointCosts):
+            row_order, column_order = costs.local_order, costs.T.local_order
+        supply, demand, dust = self._units
+        self._rows, self._columns = Nodes(supply, x, row_order), Nodes(demand, y, column_order)
+        self._as_given = self._rows.are_the_atoms and self._columns.are_the_atoms
+        self._node_units = Units(self._rows.units, self._columns.units, dust)
+        self._levels = Multiscale(self._held(costs), self._node_units, self._guess(potentials))
 
-    def _guess(self, potentials: tuple[Any, Any] | None) -> Array | None:
-        if potentials is None or len(self._rows) * len(self._columns) <= FEW_PAIRS:
+    def _held(self, costs: HostCosts) -> HostCosts:
+        return costs if self._as_given else costs.subset(self._rows.atoms, self._columns.atoms)
+
+    def _guess(self, potentials: tuple[Any, Any] | None) -> HostArray | None:
+        if potentials is None or len(self._rows.atoms) * len(self._columns.atoms) <= FEW_PAIRS:
             return None
-        f = np.asarray(to_host(potentials[0]), np.float64)[self._rows]
+        f = np.asarray(to_host(potentials[0]), np.float64)[self._rows.atoms]
         return f if np.isfinite(f).all() else None
 
-    def _infeasible(self, blocked: Array) -> InfeasibleError:
+    def _infeasible(self, blocked: HostArray) -> InfeasibleError:
         """Hall's condition fails on both sides of the cut; name the side with fewer atoms."""
-        rows, columns = blocked[: len(self._rows)], blocked[len(self._rows) :]
-        if rows.sum() < (~columns).sum():
-            side, atoms, others = "source", self._rows[rows], "target"
-            mass, room = self._a[atoms].sum(), self._b[self._columns[columns]].sum()
-        else:
-            side, atoms, others = "target", self._columns[~columns], "source"
-            mass, room = self._b[atoms].sum(), self._a[self._rows[~rows]].sum()
-        return _no_coupling(side, atoms, mass, f"{others} atoms of mass {room:.12g} in all")
+        n, a, b = len(self._rows.atoms), self._a, self._b
+        rows, columns = self._rows.spread(blocked[:n], False), self._columns.spread(~blocked[n:], False)
+        if rows.sum() < columns.sum():
+            return _no_coupling(
+                "source", rows.nonzero()[0], a, f"target atoms of mass {b[~columns].sum():.12g} in all"
+            )
+        return _no_coupling(
+            "target", columns.nonzero()[0], b, f"source atoms of mass {a[~rows].sum():.12g} in all"
+        )
 
 
-def _extend(costs: HostCosts, f: Array, g: Array) -> None:
+def _extend(costs: HostCosts, f: HostArray, g: HostArray) -> None:
     """Fill the entries of `f` that are −inf with the largest values that keep f + g ≤ C."""
     missing = (f == -np.inf).nonzero()[0]
     values = costs.subset(missing, None).best(g, 1)[0][:, 0]
@@ -157,23 +170,21 @@ def _extend(costs: HostCosts, f: Array, g: Array) -> None:
 
 
 def _serve_light(
-    costs: HostCosts, a: Array, b: Array, held: Array, g: Array, side: str
-) -> tuple[Array, Array]:
+    costs: HostCosts, a: HostArray, b: HostArray, units: HostArray, g: HostArray, side: str
+) -> tuple[HostArray, HostArray]:
     """The rows too light for the network, and for each the column that its whole weight goes to."""
-    light = np.setdiff1d(a.nonzero()[0], held, assume_unique=True)
+    (light,) = ((a > 0) & (units == 0)).nonzero()
     if len(light) == 0:
         return light, light
     values, columns = costs.subset(light, None).best(np.where(b > 0, g, -np.inf), 1)
     if len(lost := light[values[:, 0] == np.inf]):
-        raise _no_coupling(side, lost, a[lost].sum(), "atoms of no mass")
+        raise _no_coupling(side, lost, a, "atoms of no mass")
     return light, columns[:, 0]
 
 
-def _no_coupling(side: str, atoms: Array, mass: float, partners: str) -> InfeasibleError:
-    named = ", ".join(map(str, np.sort(atoms)[:_NAMED])) + (
-        f", … ({len(atoms)} in all)" * (len(atoms) > _NAMED)
-    )
+def _no_coupling(side: str, atoms: HostArray, weights: HostArray, partners: str) -> InfeasibleError:
     return InfeasibleError(
-        f"No coupling avoids the forbidden pairs: the {side} atoms [{named}] have mass {mass:.12g}, but a finite "
-        f"cost only to {partners}. Allow more pairs, or relax the marginals with Partial or Unbalanced."
+        f"No coupling avoids the forbidden pairs: the {side} atoms {named(atoms)} have mass "
+        f"{weights[atoms].sum():.12g}, but a finite cost only to {partners}. "
+        "Allow more pairs, or relax the marginals with Partial or Unbalanced."
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otframe.solvers.exact.host_costs import Array
+from otframe.backends import HostArray
 
 _TOTAL = 2.0**60
 
@@ -15,13 +15,13 @@ _TOTAL = 2.0**60
 class Units(NamedTuple):
     """Supplies and demands of equal sum. An atom lighter than half a unit has none."""
 
-    supply: Array
-    demand: Array
+    supply: HostArray
+    demand: HostArray
     #: The number of units that rounding in the weights can account for.
     dust: int
 
 
-def whole_units(a: Array, b: Array) -> Units:
+def whole_units(a: HostArray, b: HostArray) -> Units:
     """Each side is scaled to the same total, whatever its mass."""
     equal_supplies, equal_demands = _equal_weights(a), _equal_weights(b)
     if equal_supplies and equal_demands:
@@ -35,15 +35,15 @@ def whole_units(a: Array, b: Array) -> Units:
     return Units(supply, demand, int(min(rounding, 1e-5) * _TOTAL) + abs(excess) + len(a) + len(b))
 
 
-def _equal_weights(weights: Array) -> int:
+def _equal_weights(weights: HostArray) -> int:
     """How many weights are positive, if those are all equal; else 0."""
     count = np.count_nonzero(weights)
     return int(count) if count == np.count_nonzero(weights == weights[weights.argmax()]) else 0
 
 
-def _round(weights: Array, mass: float) -> Array:
+def _round(weights: HostArray, mass: float) -> HostArray:
     return np.rint(weights.astype(np.float64) / mass * _TOTAL).astype(np.int64)
 
 
-def _precision(weights: Array) -> float:
+def _precision(weights: HostArray) -> float:
     return float(np.finfo(weights.dtype if weights.dtype.kind == "f" else np.float64).eps)

@@ -13,6 +13,7 @@ from otframe.problems.base import Result
 from otframe.problems.graph_flow import GraphFlow
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
+from otframe.solvers.exact.atoms import named
 from otframe.solvers.exact.candidates import LARGEST_COST
 from otframe.solvers.exact.units import whole_units
 from otframe.solvers.loop import Run, Step
@@ -79,9 +80,8 @@ def _couple(
 
 
 def _infeasible(stranded: HostArray, mass: float) -> InfeasibleError:
-    nodes = np.flatnonzero(stranded)
-    named = ", ".join(map(str, nodes[:6])) + f", … ({len(nodes)} in all)" * (len(nodes) > 6)
+    nodes = named(np.flatnonzero(stranded))
     return InfeasibleError(
-        f"No edge leaves the nodes [{named}], where the source has {mass:.6g} more mass than the target. "
+        f"No edge leaves the nodes {nodes}, where the source has {mass:.6g} more mass than the target. "
         "An undirected graph needs a symmetric adjacency. Add edges, or use Partial or Unbalanced."
     )

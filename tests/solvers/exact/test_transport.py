@@ -238,3 +238,29 @@ def test_threads_get_the_same_plan():
             pool.map(lambda _: ExactTransport(geometry, uniform(700), uniform(700)).solve().plan(), range(8))
         )
     assert all(np.array_equal(plan, plans[0]) for plan in plans)
+
+
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("levels", [1, 3, 25])
+def test_copies_of_a_point_each_get_their_own_mass(levels, even):
+    random = np.random.default_rng(0)
+    x, y = random.integers(levels, size=(600, 2)), random.integers(levels, size=(500, 2)) + 0.25
+    a, b = (uniform(600), uniform(500)) if even else (weights(random, 600), weights(random, 500))
+    a = np.where(np.arange(600) % 6, a, 0.0) / a[np.arange(600) % 6 > 0].sum()
+    transport, matrix = ExactTransport(PointCloud(x, y), a, b), cdist(x, y, "sqeuclidean")
+    while not transport.done:
+        transport.step(400)
+        rows, columns, masses = transport.plan()
+        assert (np.bincount(rows, masses, 600) <= a + 1e-15).all()
+        assert (np.bincount(columns, masses, 500) <= b + 1e-15).all()
+    assert proved_value(transport, matrix, a, b) == pytest.approx(ot.emd2(a, b, matrix))
+    assert len(masses) < 500 + 500
+    other = random.random((600, 500))
+    proved_value(transport.recost(CostMatrix(other)).solve(), other, a, b)
+
+
+def test_infeasibility_names_every_copy():
+    x = np.repeat([[0.0, 0], [5, 0]], [597, 3], axis=0)
+    geometry = PointCloud(x, 0 * x, lambda x, y: np.where(abs(x - y).sum(-1) < 1, 0.0, np.inf))
+    with pytest.raises(InfeasibleError, match=r"source atoms \[597, 598, 599\]"):
+        ExactTransport(geometry, uniform(600), uniform(600)).solve()
