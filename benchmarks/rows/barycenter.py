@@ -39,18 +39,6 @@ def barycenter(seed, put):
     return Runners(ours, pot, agree)
 
 
-@trial("barycenter-errors", "the barycenter row, with the two L1 errors of its plan with itself")
-def barycenter_errors(seed, put):
-    ours = barycenter(seed, put).ours
-
-    def run():
-        solution = ours()
-        raw = float(abs(solution._extra.marginals[0] - solution.measure.weights).sum())
-        return f"residual {solution.residual:.1e} (self plan after one kernel pass), raw {raw:.1e}"
-
-    return run
-
-
 @trial(
     "multimarginal-chain", "20 marginals of 1000 points, ε = 0.01 c̄, with the end-to-end map and 1000 samples"
 )

@@ -8,6 +8,7 @@ from typing import Any
 
 from otframe.backends import Array, Place, adapter_of, namespace
 from otframe.backends.arrays import log, precision, total
+from otframe.backends.gradients import detach
 from otframe.backends.inputs import common_place
 from otframe.backends.node import first_array
 from otframe.backends.registry import NUMPY, find_adapter
@@ -57,9 +58,10 @@ def require_one_mass(measures: Sequence[Measure], problem: str, way_out: str = "
 
 def evened_weights(measures: Sequence[Measure]) -> tuple[Array, ...]:
     """The weights of each, scaled to the mean mass."""
-    masses = [total(measure.weights) for measure in measures]
-    mean = sum(masses) / len(masses)
-    return tuple(measure.weights * (mean / mass) for measure, mass in zip(measures, masses, strict=True))
+    xp, place = namespace(measures[0].weights), Place.of(measures[0].weights)
+    masses = xp.stack([xp.sum(place.widened().receive(detach(own.weights))) for own in measures])
+    factors = place.receive(xp.mean(masses) / masses)
+    return tuple(measure.weights * factors[s] for s, measure in enumerate(measures))
 
 
 def finite(potential: Array) -> Array:

@@ -160,7 +160,22 @@ def test_debiasing_keeps_the_width_of_a_bump(on):
         < 0.1
         < abs(host(blurred.measure.values) - middle).sum()
     )
-    assert sharp.certificate().gap < 1e-3
+    assert sharp.certificate().gap < 1e-6
+
+
+@pytest.mark.parametrize("most_eigenvalues", [2048, 0])
+def test_the_self_plan_meets_its_marginals_beside_sharp_edges(monkeypatch, most_eigenvalues):
+    monkeypatch.setattr("otframe.solvers.barycenter.deconvolution._MOST_EIGENVALUES", most_eigenvalues)
+    x = (np.arange(60) + 0.5) / 60
+    boxes = [otf.Measure.grid(own).normalized() for own in (abs(x - 0.2) < 0.1, x * (abs(x - 0.7) < 0.2))]
+    solution = otf.solve(otf.Barycenter(boxes, epsilon=0.004, debiased=True))
+    assert abs(solution._self_plan.dense().sum(axis=0) - solution.measure.weights).sum() <= 1e-6
+    assert solution.certificate().gap < 1e-6
+
+
+def test_debiasing_refuses_asymmetric_costs():
+    with pytest.raises(otf.InputError, match="symmetric"):
+        otf.Barycenter([[0.5, 0.5], [0.9, 0.1]], cost=[[0, 1], [2, 0]], epsilon=1, debiased=True)
 
 
 def test_a_debiased_grid_matches_its_points():
@@ -255,7 +270,7 @@ def test_entropic_free_atoms_are_stationary():
 
 def test_the_seed_picks_the_local_optimum():
     problem = otf.Barycenter(clouds(sizes=(20, 21, 22)), support=7)
-    assert len({float(otf.solve(problem, otf.solvers.FreeSupport(seed)).value) for seed in range(3)}) > 1
+    assert len({float(otf.solve(problem, otf.solvers.FreeSupport(seed=seed)).value) for seed in range(3)}) > 1
 
 
 def test_one_matrix_for_each_histogram_and_a_warm_start():

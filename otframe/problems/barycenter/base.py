@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from otframe.backends import Array, from_host, move, namespace, to_host
 from otframe.backends.arrays import dot, log, take, total
 from otframe.backends.gradients import detach, tracked_arrays, with_gradient_of
+from otframe.backends.inputs import as_number
 from otframe.backends.node import first_array
 from otframe.costs import Power
 from otframe.costs.base import is_builtin
@@ -19,7 +20,8 @@ from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.measures.gaussian import Gaussian
 from otframe.measures.measure import Measure
-from otframe.plans import Plan
+from otframe.plans import GibbsPlan, Plan
+from otframe.plans.joint import negentropy
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.epsilon import Relative
 from otframe.problems.several import as_list, as_measures, evened_weights, fixed_cost, meeting_place
@@ -32,8 +34,9 @@ class Request(NamedTuple):
     measures: list[Any]
     cost: Any
     support: Any
-    epsilon: Any
+    epsilon: float | Relative
     debiased: bool
+    #: (D₁, D₂), or `None` if both marginals are exact.
     penalty: Any
 
 
@@ -49,8 +52,8 @@ class BarycenterSolution(Solution):
     measure: Any
     #: Each input's own term of the value.
     _terms: Array
-    #: Whatever else the kind of barycenter needs for its certificate and gradient.
-    _extra: Any
+    #: The barycenter's plan with itself, if it is debiased.
+    _self_plan: GibbsPlan | None = None
 
 
 class Barycenter(Problem):
@@ -69,12 +72,18 @@ class Barycenter(Problem):
         debiased: Subtract half the barycenter's own term, which undoes the blur of ε.
         penalty: A divergence that relaxes both marginals of each plan, or a pair (on the barycenter's side, on the
             input's) in which `None` keeps that marginal exact. The masses may then differ.
+
+    Attributes:
+        support: The fixed atoms as a measure, the number of free atoms, or `None` for a true barycenter.
+        penalty: The pair, or `None`.
     """
 
     measures: tuple[Any, ...]
     weights: Array
+    support: Any = None
     epsilon: float = 0.0
     debiased: bool = False
+    penalty: Any = None
 
     def __new__(cls, measures: Any = (), weights: Any = None, cost: Any = None, **options: Any) -> Any:
         if cls is not Barycenter:
@@ -87,9 +96,13 @@ class Barycenter(Problem):
             kind = kinds.GaussianBarycenter
         elif isinstance(support, numbers.Number):
             kind = kinds.FreeBarycenter
-        elif any(as_penalties(options.get("penalty"))):
+        elif _as_penalty(options.get("penalty")):
             kind = kinds.PenalisedBarycenter
-        elif support is None and not options.get("epsilon") and _wants_the_true_one(given, cost):
+        elif (
+            support is None
+            and not _as_epsilon(options.get("epsilon", 0))
+            and _wants_the_true_one(given, cost)
+        ):
             kind = kinds.TrueBarycenter
         problem = super().__new__(kind)
         vars(problem)["_listed"] = given  # `measures` may be an iterator, which is now spent
@@ -110,7 +123,8 @@ class Barycenter(Problem):
             raise InputError(f"debiased must be True or False, not {debiased!r}.")
         given = vars(self).pop("_listed", None) or as_list(measures, 1)
         shares = None if weights is None else as_shares(weights)
-        self._declare(Request(given, cost, support, epsilon, bool(debiased), penalty), shares)
+        request = Request(given, cost, support, _as_epsilon(epsilon), bool(debiased), _as_penalty(penalty))
+        self._declare(request, shares)
 
     def _declare(self, request: Request, shares: Array | None) -> None:
         raise TypeError(f"{type(self).__name__} must define _declare.")
@@ -153,24 +167,28 @@ class Barycenter(Problem):
         plans: Sequence[Plan] | None,
         potentials: Sequence[Array] | None,
         residual: float | None,
-        extra: Any = None,
     ) -> BarycenterSolution:
         """From one term, plan and potential for each input of positive weight."""
 
         def padded(parts: Sequence[Any] | None) -> Any:
-            return parts and tuple(
-                map(dict(zip(self._active, parts, strict=True)).get, range(len(self.measures)))
-            )
+            if parts is None:
+                return None
+            found = dict(zip(self._active, parts, strict=True))
+            return tuple(found.get(s) for s in range(len(self.measures)))
 
         stacked = namespace(self.like).stack(list(terms))
-        solution = BarycenterSolution(
-            self, dot(self._shares, stacked), padded(plans), padded(potentials), residual
-        )
-        return solution._replace(measure=measure, _terms=stacked, _extra=extra)
+        value = dot(self._shares, stacked)
+        solution = BarycenterSolution(self, value, padded(plans), padded(potentials), residual)
+        return solution._replace(measure=measure, _terms=stacked)
 
     def _geometries_at(self, solution: Any) -> Sequence[Geometry]:
         """The costs from the barycenter to each input of positive weight."""
         raise TypeError(f"{type(self).__name__} must define _geometries_at.")
+
+    def _pieces(self, solution: Any) -> Iterator[tuple[float, Geometry, Array, Plan]]:
+        """The share, the costs, the weights and the plan of each input of positive weight."""
+        shares, plans = to_host(self._shares).tolist(), self._among(solution.plan)
+        return zip(shares, self._geometries_at(solution), self._marginals, plans, strict=True)
 
     def differentiate(self, solution: Solution) -> Solution:
         if tracked_arrays(self.weights) and len(self._active) < len(self.measures):
@@ -179,13 +197,11 @@ class Barycenter(Problem):
 
     def _envelope(self, solution: Any) -> Array:
         """The Lagrangian, with the barycenter, the plans and the potentials held fixed."""
-        lagrangian, shares = dot(self._shares, solution._terms), to_host(self._shares).tolist()
-        for share, plan, geometry in zip(
-            shares, self._among(solution.plan), self._geometries_at(solution), strict=True
-        ):
+        lagrangian = dot(self._shares, solution._terms)
+        for share, geometry, _, plan in self._pieces(solution):
             lagrangian = lagrangian + share * fixed_cost(plan, geometry)
         if tracked_arrays([measure.weights for measure in self._inputs]):
-            lagrangian = lagrangian + self._weight_terms(solution, shares)
+            lagrangian = lagrangian + self._weight_terms(solution, to_host(self._shares).tolist())
         return lagrangian
 
     def _weight_terms(self, solution: Any, shares: list[float]) -> Array:
@@ -202,22 +218,23 @@ class Barycenter(Problem):
     def _transport_cost(self, solution: Solution) -> Array:
         if not self.epsilon:
             return solution.value
-        pairs = zip(self._among(solution.plan), self._geometries_at(solution), strict=True)
-        return dot(
-            self._shares, namespace(self.like).stack([plan._cost(geometry) for plan, geometry in pairs])
-        )
+        costs = [plan._cost(geometry) for _, geometry, _, plan in self._pieces(solution)]
+        return dot(self._shares, namespace(self.like).stack(costs))
 
     def _described(self, *options: str) -> str:
-        epsilon = [f"epsilon={self.epsilon:.4g}"] * bool(self.epsilon) + ["debiased"] * self.debiased
-        return f"Barycenter({', '.join([f'{len(self.measures)} measures', *options, *epsilon])})"
+        epsilon = f", epsilon={self.epsilon:.4g}" if self.epsilon else ""
+        debiased = ", debiased" if self.debiased else ""
+        return f"Barycenter({len(self.measures)} measures, {', '.join(options)}{epsilon}{debiased})"
+
+
+def entropy_terms(a: Array, b: Array, epsilon: float) -> float:
+    """ε (Σ P log P − KL(P | a⊗b)), which is the same for every coupling P of a and b."""
+    mass = total(a)
+    return epsilon and epsilon * (float(negentropy(a) + negentropy(b)) - mass * (mass - 1))
 
 
 def is_squared_distance(cost: Any) -> bool:
     return cost is None or (isinstance(cost, Power) and is_builtin(cost) and cost.p == cost.norm == 2)
-
-
-def shares_one_grid(measures: Sequence[Measure]) -> bool:
-    return all(measure.axes for measure in measures) and shares_its_points(measures)
 
 
 def shares_its_points(measures: Sequence[Measure]) -> bool:
@@ -231,4 +248,16 @@ def _wants_the_true_one(given: list[Any], cost: Any) -> bool:
     if not is_squared_distance(cost):
         return False
     measures = as_measures(given, histograms=False)
-    return all(measure.points is not None for measure in measures) and not shares_one_grid(measures)
+    on_one_grid = all(measure.axes for measure in measures) and shares_its_points(measures)
+    return all(measure.points is not None for measure in measures) and not on_one_grid
+
+
+def _as_epsilon(epsilon: Any) -> float | Relative:
+    if isinstance(epsilon, Relative):
+        return epsilon if epsilon.ratio else 0.0
+    return as_number(epsilon, "epsilon")
+
+
+def _as_penalty(penalty: Any) -> Any:
+    pair = as_penalties(penalty)
+    return pair if any(pair) else None

@@ -3,43 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from otframe.backends import Array, Place, move, namespace, to_host
-from otframe.backends.arrays import dot, exp, full, log, logsumexp, total
-from otframe.backends.inputs import as_number
-from otframe.costs import Power
-from otframe.costs.base import is_builtin
+from otframe.backends.arrays import dot, full, logsumexp, total
 from otframe.errors import InputError
 from otframe.geometry import CostMatrix, Geometry
-from otframe.geometry.base import ALL
 from otframe.geometry.joint import inner_product
 from otframe.geometry.moments import cost_deviation
 from otframe.measures.measure import Measure, as_points, atoms
 from otframe.plans import GibbsPlan, Plan
 from otframe.plans.joint import negentropy
-from otframe.problems.balanced import marginal_error
-from otframe.problems.barycenter.base import Barycenter, Request, shares_its_points
+from otframe.problems.barycenter.base import Barycenter, Request, entropy_terms, shares_its_points
+from otframe.problems.barycenter.debiasing import least_with_self_term, require_symmetric, self_term_above
 from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import c_transform, primal_bound
 from otframe.problems.epsilon import Relative
 from otframe.problems.pairwise import declare_pair
 from otframe.problems.report import Certificate
-from otframe.problems.several import as_measures, finite, fixed_cost, require_one_mass
-
-_MOST_EIGENVALUES = 2_000
+from otframe.problems.several import as_measures, finite, fixed_cost, largest_error, require_one_mass
 
 
 class FixedBarycenter(Barycenter):
     """A solver returns the plans, the inputs' potentials, `weights=`, and if debiased `self_plan=`.
 
     An entropic plan is a `GibbsPlan` with a = 1, so that Pᵢⱼ = bⱼ exp((fᵢ + gⱼ − Cᵢⱼ) / ε).
-
-    Attributes:
-        support: The barycenter's atoms, as a measure with equal masses.
     """
 
     _self_geometry: Geometry | None = None
@@ -49,9 +40,9 @@ class FixedBarycenter(Barycenter):
         matrices = [cost for cost in costs if isinstance(cost, Geometry)]
         measures = as_measures(request.measures, histograms=bool(matrices))
         support = _as_support(request.support, measures, matrices)
-        self._hold(measures, shares, *matrices, *[support] * (request.support is not None), cost=costs)
-        place = Place.of(self.like)
-        self.support = move(support, place)
+        given = [] if request.support is None else [support]
+        self._hold(measures, shares, *matrices, *given, cost=costs)
+        self.support = move(support, Place.of(self.like))
         self._geometries = tuple(
             self._between(self.measures[s], costs[s], f"measures[{s}]") for s in self._active
         )
@@ -65,6 +56,7 @@ class FixedBarycenter(Barycenter):
                     "matrix over bins that all the measures share."
                 )
             self._self_geometry = self._between(self.support, costs[0], "itself")
+            require_symmetric(self._self_geometry, self.epsilon)
 
     def _check(self, request: Request) -> None:
         require_one_mass(self.measures, "Barycenter", ", or pass penalty=")
@@ -77,11 +69,10 @@ class FixedBarycenter(Barycenter):
 
     def _resolved(self, epsilon: float | Relative) -> float:
         if not isinstance(epsilon, Relative):
-            return as_number(epsilon, "epsilon")
+            return epsilon
         parts = zip(to_host(self._shares).tolist(), self._geometries, self._inputs, strict=True)
-        deviation = sum(
-            share * cost_deviation(C, self.support.weights, own.weights) for share, C, own in parts
-        )
+        a = self.support.weights
+        deviation = sum(share * cost_deviation(geometry, a, own.weights) for share, geometry, own in parts)
         return epsilon.ratio * (deviation or 1.0)
 
     def _geometries_at(self, solution: Any) -> Sequence[Geometry]:
@@ -89,23 +80,23 @@ class FixedBarycenter(Barycenter):
 
     def evaluate(self, result: Result) -> Solution:
         a, own = result.extras["weights"], result.extras.get("self_plan")
-        parts = list(zip(result.plan, self._geometries, self._marginals, strict=True))
+        parts = zip(result.plan, self._geometries, self._marginals, strict=True)
         terms = [self._term(plan, geometry, a, b) for plan, geometry, b in parts]
-        errors = [marginal_error(plan, a, b) for plan, _, b in parts]
         if own is not None:
-            terms = [term - self._term(own, own.geometry, a, a) / 2 for term in terms]
-            errors.append(self._self_error(own, a))
+            half = self._term(own, own.geometry, a, a) / 2
+            terms = [term - half for term in terms]
         measure = self.support._replace(weights=a)
-        return self._solution(measure, terms, result.plan, result.potentials, float(np.max(errors)), own)
+        solution = self._solution(measure, terms, result.plan, result.potentials, self._residual(result))
+        return solution._replace(_self_plan=own)
 
-    def _self_error(self, own: GibbsPlan, a: Array) -> float:
-        epsilon, wide, geometry = self.epsilon, Place.of(a).widened(), own.geometry._widened()
-
-        def smooth(logs: Array) -> Array:
-            return geometry.softmin(epsilon * logs, epsilon) / -epsilon
-
-        log_d = wide.receive(own._exponents()[0]) / epsilon
-        return float(self_mismatch(smooth, log_d, smooth(log_d), wide.receive(a))) / total(a)
+    def _residual(self, result: Result) -> float:
+        """The largest marginal error of a plan. That of the symmetric self plan is counted on one side."""
+        xp, a, own = namespace(self.like), result.extras["weights"], result.extras.get("self_plan")
+        have = [xp.concat(plan.marginals) for plan in result.plan]
+        want = [xp.concat([a, b]) for b in self._marginals]
+        if own is not None:
+            have, want = [*have, own.marginals[0]], [*want, a]
+        return float(largest_error(have, want) / xp.sum(self._inputs[0].weights))
 
     def _term(self, plan: Plan, geometry: Geometry, a: Array, b: Array) -> Array:
         if not isinstance(plan, GibbsPlan):
@@ -115,28 +106,22 @@ class FixedBarycenter(Barycenter):
         return inner_product(a, f) + inner_product(b, g) - self.epsilon * excess
 
     def certify(self, solution: Any) -> Certificate:
-        xp, epsilon, marginals = namespace(self.like), self.epsilon, self._marginals
-        mass = total(marginals[0])
+        xp, epsilon, mass = namespace(self.like), self.epsilon, total(self._marginals[0])
         a = solution.measure.weights * (mass / (total(solution.measure.weights) or math.nan))
         lower = upper = magnitude = prices = 0.0
-        for share, geometry, b, plan, g in zip(
-            to_host(self._shares).tolist(),
-            self._geometries,
-            marginals,
-            self._among(solution.plan),
-            map(finite, self._among(solution.potentials)),
-            strict=True,
-        ):
+        potentials = map(finite, self._among(solution.potentials))
+        for (share, geometry, b, plan), g in zip(self._pieces(solution), potentials, strict=True):
             f = c_transform(geometry, g, b, epsilon)
-            own = float(dot(g, b) + epsilon * negentropy(b))
-            bound = primal_bound(
-                geometry, a, b, plan, epsilon, solution._rounding, own + float(inner_product(a, f))
-            )
-            prices, lower = prices + share * f, lower + share * own
-            upper += share * (bound + entropy_terms(a, b, epsilon))
+            gain = float(dot(g, b) + epsilon * negentropy(b))
+            dual = gain + float(inner_product(a, f))
+            primal = primal_bound(geometry, a, b, plan, epsilon, solution._rounding, dual)
+            prices, lower = prices + share * f, lower + share * gain
+            upper += share * (primal + entropy_terms(a, b, epsilon))
             magnitude += share * float(dot(abs(g), b) + dot(abs(finite(f)), a))
+        # What is left is the least that any barycenter would pay at these prices.
         if self.debiased:
-            lower, upper = self._debiased_bounds(solution._extra, a, prices, lower, upper)
+            lower += least_with_self_term(solution._self_plan, prices, mass)
+            upper += self_term_above(solution._self_plan, a)
         elif epsilon:
             lower += epsilon * mass * (math.log(mass) - float(logsumexp(prices / -epsilon)))
         else:
@@ -144,51 +129,14 @@ class FixedBarycenter(Barycenter):
         rounding = 4 * solution._rounding * (magnitude + 2 * epsilon * (mass + abs(float(negentropy(a)))))
         return Certificate(lower - rounding, upper + rounding)
 
-    def _debiased_bounds(
-        self, own: GibbsPlan, a: Array, prices: Array, lower: float, upper: float
-    ) -> tuple[float, float]:
-        """Minus half the self term is ε min over d of ½ (dᵀKd − mass) − ⟨a, log d⟩, convex if K is positive."""
-        xp, h, epsilon, mass = namespace(a), own._exponents()[0], self.epsilon, total(a)
-        smoothed = own.geometry.softmin(h, epsilon)
-        excess = epsilon * (total(xp.exp((h - smoothed) / epsilon)) - mass) / 2
-        lower += mass * float(xp.min(prices - smoothed)) - excess
-        upper += excess - float(inner_product(a, h))
-        return lower if _has_positive_kernel(own.geometry, epsilon) else -math.inf, upper
-
     def _envelope(self, solution: Any) -> Array:
         lagrangian = super()._envelope(solution)
         if self._self_geometry is None:
             return lagrangian
-        return lagrangian - fixed_cost(solution._extra, self._self_geometry) / 2
+        return lagrangian - fixed_cost(solution._self_plan, self._self_geometry) / 2
 
     def __repr__(self) -> str:
         return self._described(f"on {len(self.support)} fixed atoms")
-
-
-def self_mismatch(smooth: Callable[[Array], Array], log_d: Array, log_kd: Array, a: Array) -> Array:
-    """The L1 size of a − d · Kd after one passage through the self plan; `smooth` is log K exp.
-
-    Detail finer than the kernel is left out. The objective barely sees it, and it never stops sharpening.
-    """
-    xp = namespace(a)
-    return xp.sum(abs(exp(log_d + smooth(log(a) - log_kd)) - exp(log_d + log_kd)))
-
-
-def entropy_terms(a: Array, b: Array, epsilon: float) -> float:
-    """ε (Σ P log P − KL(P | a⊗b)), which is the same for every coupling P of a and b."""
-    mass = total(a)
-    return epsilon and epsilon * (float(negentropy(a) + negentropy(b)) - mass * (mass - 1))
-
-
-def _has_positive_kernel(geometry: Geometry, epsilon: float) -> bool:
-    cost = getattr(geometry, "cost", None)
-    if isinstance(cost, Power) and is_builtin(cost) and cost.p <= cost.norm <= 2:
-        return True
-    if geometry.shape[0] > _MOST_EIGENVALUES:
-        return False
-    costs = to_host(geometry.block(ALL, ALL))
-    values = np.linalg.eigvalsh(np.exp((costs.min() - costs) / epsilon))
-    return bool(values[0] >= -1e-12 * values[-1])
 
 
 def _one_cost_each(cost: Any, count: int) -> list[Any]:
@@ -198,12 +146,8 @@ def _one_cost_each(cost: Any, count: int) -> list[Any]:
         return own if own is None or callable(own) or isinstance(own, Geometry | str) else CostMatrix(own)
 
     first: Any = cost[0] if isinstance(cost, list | tuple) and cost else None
-    is_list = (
-        callable(first)
-        or isinstance(first, Geometry)
-        or (getattr(first, "ndim", None) or np.ndim(first)) == 2
-    )
-    if not is_list:
+    is_matrix = (getattr(first, "ndim", None) or np.ndim(first)) == 2
+    if not (callable(first) or isinstance(first, Geometry) or is_matrix):
         return [checked(cost)] * count
     if len(cost) != count:
         raise InputError(f"There are {len(cost)} costs for {count} measures. Give one, or one for each.")
@@ -212,11 +156,8 @@ def _one_cost_each(cost: Any, count: int) -> list[Any]:
 
 def _as_support(support: Any, measures: Sequence[Measure], matrices: Sequence[Geometry]) -> Measure:
     like = measures[0].weights
-    if (
-        support is None
-        and shares_its_points(measures)
-        and all(C.shape[0] == len(measures[0]) for C in matrices)
-    ):
+    one_row_each = all(geometry.shape[0] == len(measures[0]) for geometry in matrices)
+    if support is None and one_row_each and shares_its_points(measures):
         support = measures[0]
     if isinstance(support, Measure):
         return support._replace(weights=full(len(support), 1 / len(support), support.weights))

@@ -9,7 +9,7 @@ from typing import Any
 from otframe.backends import Array, namespace, to_host
 from otframe.backends.arrays import arange, dot, take, total
 from otframe.backends.gradients import detach
-from otframe.backends.inputs import as_count, as_number
+from otframe.backends.inputs import as_count
 from otframe.costs import Barycentric
 from otframe.errors import InputError
 from otframe.geometry import Geometry
@@ -18,8 +18,7 @@ from otframe.geometry.point_cloud import cloud
 from otframe.measures.measure import atoms, points_of
 from otframe.plans import SparsePlan
 from otframe.plans.joint import SparseJoint
-from otframe.problems.barycenter.base import Barycenter, Request, is_squared_distance
-from otframe.problems.barycenter.fixed import entropy_terms
+from otframe.problems.barycenter.base import Barycenter, Request, entropy_terms, is_squared_distance
 from otframe.problems.barycenter.quantiles import match_quantiles
 from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import dual_bound, primal_bound
@@ -50,13 +49,7 @@ class _MovingAtoms(Barycenter):
         """With the objective of the returned atoms for the upper bound."""
         upper, marginals, a = 0.0, self._marginals, solution.measure.weights
         a = a * (total(marginals[0]) / (total(a) or math.nan))
-        parts = (
-            to_host(self._shares).tolist(),
-            self._geometries_at(solution),
-            marginals,
-            self._among(solution.plan),
-        )
-        for share, geometry, b, plan in zip(*parts, strict=True):
+        for share, geometry, b, plan in self._pieces(solution):
             bound = primal_bound(geometry, a, b, plan, self.epsilon, solution._rounding, lower)
             upper += share * (bound + entropy_terms(a, b, self.epsilon))
         rounding = 4 * solution._rounding * (magnitude + abs(upper))
@@ -73,9 +66,8 @@ class TrueBarycenter(_MovingAtoms):
         return MultiMarginal(self._inputs, Barycentric(self._shares))
 
     def _matched_quantiles(self) -> tuple[SparseJoint, list[Array]]:
-        return match_quantiles(
-            [measure.points[:, 0] for measure in self._inputs], self._marginals, self._shares
-        )
+        positions = [measure.points[:, 0] for measure in self._inputs]
+        return match_quantiles(positions, self._marginals, self._shares)
 
     def evaluate(self, result: Result) -> Solution:
         joint, shares = result.plan, self._shares
@@ -105,9 +97,8 @@ class TrueBarycenter(_MovingAtoms):
             found = dual_bound(geometry, marginals[0], marginals[1], potentials[1] / factor, 0.0)
             lower, magnitude = factor * found[0], factor * found[1]
         else:
-            lower, magnitude = joint_dual_bound(
-                self._joint_problem()._geometry.tensor(), marginals, potentials, 0.0
-            )
+            costs = self._joint_problem()._geometry.tensor()
+            lower, magnitude = joint_dual_bound(costs, marginals, potentials, 0.0)
         return self._bounds(solution, lower, magnitude)
 
     def __repr__(self) -> str:
@@ -115,18 +106,14 @@ class TrueBarycenter(_MovingAtoms):
 
 
 class FreeBarycenter(_MovingAtoms):
-    """The best positions for `count` atoms of equal mass. It is not convex, so solvers find a local optimum.
+    """The best positions for `support` atoms of equal mass. It is not convex, so solvers find a local optimum.
 
     A solver returns the `Balanced` solutions from those atoms to the inputs, as `parts=`.
     """
 
     def _declare(self, request: Request, shares: Array | None) -> None:
-        self.count = as_count(request.support, "support, as a number of atoms,")
-        if (
-            not is_squared_distance(request.cost)
-            or request.penalty is not None
-            or (request.debiased and request.epsilon)
-        ):
+        self.support = as_count(request.support, "support, as a number of atoms,")
+        if not is_squared_distance(request.cost) or request.penalty or (request.debiased and request.epsilon):
             raise InputError(
                 "Free atoms need the squared Euclidean cost, with no penalty and no debiasing. For anything else, "
                 "pass fixed points as support=."
@@ -138,7 +125,7 @@ class FreeBarycenter(_MovingAtoms):
             points = xp.concat([measure.points for measure in self._inputs])
             pooled = xp.concat([self._shares[s] * measure.weights for s, measure in enumerate(self._inputs)])
             epsilon = epsilon.ratio * (cost_deviation(cloud(points, points), pooled, pooled) or 1.0)
-        self.epsilon = as_number(epsilon, "epsilon")
+        self.epsilon = epsilon
 
     def evaluate(self, result: Result) -> Solution:
         parts = result.extras["parts"]
@@ -152,12 +139,8 @@ class FreeBarycenter(_MovingAtoms):
 
     def certify(self, solution: Any) -> Certificate:
         """Below, any coupling pays for the difference of the means, and for that of the spreads."""
-        xp, shares, marginals, a = (
-            namespace(self.like),
-            self._shares,
-            self._marginals,
-            solution.measure.weights,
-        )
+        xp, shares, marginals = namespace(self.like), self._shares, self._marginals
+        a = solution.measure.weights
         mass, pairs = total(a), list(zip(self._inputs, marginals, strict=True))
         means = [b @ measure.points / mass for measure, b in pairs]
         spreads = [
@@ -173,4 +156,4 @@ class FreeBarycenter(_MovingAtoms):
         return self._bounds(solution, lower, abs(lower))
 
     def __repr__(self) -> str:
-        return self._described(f"on {self.count} free atoms")
+        return self._described(f"on {self.support} free atoms")

@@ -50,18 +50,14 @@ class GaussianBarycenter(Barycenter):
 
     def evaluate(self, result: Result) -> Solution:
         measure = gaussian(self._shares @ self._means, result.extras["cov"])
-        return self._solution(
-            measure, namespace(self.like).unstack(self._distances(measure)), None, None, None
-        )
+        terms = namespace(self.like).unstack(self._distances(measure))
+        return self._solution(measure, terms, None, None, None)
 
     def certify(self, solution: Any) -> Certificate:
         shares, offsets = self._shares, self._means - self._shares @ self._means
         size = float(dot(shares, trace(self._covs)))
-        least = (
-            min(self._largest_variance(solution.measure.cov, ridge * size) for ridge in _RIDGES)
-            if size
-            else 0.0
-        )
+        bounds = (self._largest_variance(solution.measure.cov, ridge * size) for ridge in _RIDGES)
+        least = min(bounds) if size else 0.0
         lower = float(dot(shares, dot(offsets, offsets))) + max(size - least, 0.0)
         upper = float(dot(shares, self._distances(solution.measure)))
         rounding = 16 * solution._rounding * (size + upper)

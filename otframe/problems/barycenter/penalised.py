@@ -6,12 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import clip, divide, dot, exp, log, logsumexp, quietly, total
+from otframe.backends.arrays import clip, divide, dot, exp, log, quietly, total
 from otframe.backends.gradients import constant_work, detach
-from otframe.divergences.duals import BoxDual, Dual, KLDual
+from otframe.divergences.duals import BoxDual, Dual
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.joint import inner_product
@@ -19,27 +17,22 @@ from otframe.plans import GibbsPlan, Plan
 from otframe.problems.barycenter.base import Request
 from otframe.problems.barycenter.exact_dual import admissible, feasible_potentials, highest_potentials
 from otframe.problems.barycenter.fixed import FixedBarycenter
+from otframe.problems.barycenter.responses import bounded, consensus, response
 from otframe.problems.base import Result, Solution
 from otframe.problems.report import Certificate
 from otframe.problems.several import finite
-from otframe.problems.unbalanced import as_penalties
-
-_BISECTIONS = 56
 
 
 class PenalisedBarycenter(FixedBarycenter):
     """Each input's term gains D₁(Pₛ1 | a) + D₂(Pₛᵀ1 | bₛ).
 
     If ε > 0, the multipliers (f, g) of the two marginals give P = exp((f + g − C) / ε − 1).
-
-    Attributes:
-        penalty: (D₁, D₂), with `None` for an exact marginal.
     """
 
     def _check(self, request: Request) -> None:
         if request.debiased:
             raise InputError("A barycenter with a penalty cannot be debiased. Leave out one of the two.")
-        self.penalty = as_penalties(request.penalty)
+        self.penalty = request.penalty
         if not self.epsilon:
             self._require_bounded()
 
@@ -47,9 +40,8 @@ class PenalisedBarycenter(FixedBarycenter):
     def _require_bounded(self) -> None:
         with constant_work(Place.of(self.like)):
             (inner, outer), shares = self._duals(), detach(self._shares)
-            bounded_below = admissible(
-                highest_potentials(self._geometries, outer.least, shares), inner, shares
-            )
+            highest = highest_potentials(self._geometries, outer.least, shares)
+            bounded_below = admissible(highest, inner, shares)
         if not bool(namespace(shares).all(bounded_below)):
             raise InputError(
                 "This barycenter has no minimum: negative costs pay more for new mass than the penalty charges. "
@@ -88,12 +80,11 @@ class PenalisedBarycenter(FixedBarycenter):
     def evaluate(self, result: Result) -> Solution:
         a, parts = result.extras["weights"], zip(result.plan, self._geometries, self._marginals, strict=True)
         terms = [self._objective(plan, geometry, a, b) for plan, geometry, b in parts]
-        residual = self._residual(result.plan, a) if self.epsilon else None
-        return self._solution(
-            self.support._replace(weights=a), terms, result.plan, result.potentials, residual
-        )
+        measure, residual = self.support._replace(weights=a), self._residual(result) if self.epsilon else None
+        return self._solution(measure, terms, result.plan, result.potentials, residual)
 
-    def _residual(self, plans: Sequence[GibbsPlan], a: Array) -> float:
+    def _residual(self, result: Result) -> float:
+        xp, plans, a = namespace(self.like), result.plan, result.extras["weights"]
         duals, marginals = self._duals(), self._marginals
         errors = [
             _distance_to_update(dual, potential, have, want, self.epsilon)
@@ -102,7 +93,7 @@ class PenalisedBarycenter(FixedBarycenter):
                 duals, self._multipliers(plan), plan.marginals, (a, b), strict=True
             )
         ]
-        return float(np.max(errors)) / max(map(total, (a, *marginals)))
+        return float(xp.max(xp.stack(errors)) / xp.max(xp.stack([xp.sum(own) for own in (a, *marginals)])))
 
     def certify(self, solution: Any) -> Certificate:
         xp, plans, a = namespace(self.like), self._among(solution.plan), solution.measure.weights
@@ -110,9 +101,8 @@ class PenalisedBarycenter(FixedBarycenter):
         if self.penalty[0] is None:
             a = xp.min(xp.stack([plan.marginals[0] for plan in plans]), axis=0)
         parts = zip(plans, self._geometries, self._marginals, strict=True)
-        upper = float(
-            dot(self._shares, xp.stack([self._feasible_objective(P, C, a, b) for P, C, b in parts]))
-        )
+        terms = [self._feasible_objective(plan, geometry, a, b) for plan, geometry, b in parts]
+        upper = float(dot(self._shares, xp.stack(terms)))
         rounding = 16 * solution._rounding * (abs(lower) + magnitude + self.epsilon * total(a))
         return Certificate(lower - rounding, upper + (rounding if rounding < math.inf else 0.0))
 
@@ -128,10 +118,8 @@ class PenalisedBarycenter(FixedBarycenter):
         return max(bounds)
 
     def _gains(self, outer: Dual, gs: Sequence[Array]) -> Array:
-        pairs = zip(gs, self._marginals, strict=True)
-        return namespace(self.like).stack(
-            [inner_product(b, outer.value(clip(g, outer.least))) for g, b in pairs]
-        )
+        gains = [outer.value(clip(g, outer.least)) for g in gs]
+        return namespace(self.like).stack(list(map(inner_product, self._marginals, gains)))
 
     def _entropic_dual(self, plans: Sequence[GibbsPlan]) -> tuple[float, float]:
         xp, epsilon, (inner, outer) = namespace(self.like), self.epsilon, self._duals()
@@ -172,45 +160,11 @@ class PenalisedBarycenter(FixedBarycenter):
         return self._described(f"on {len(self.support)} fixed atoms", f"penalty={self.penalty}")
 
 
-def consensus(dual: Dual, softmins: Array, shares: Array, epsilon: float) -> tuple[Array, Array]:
-    """The best `(S, n)` potentials on the barycenter's side, from the finite soft-mins there, and ε log a.
-
-    Each is Sinkhorn's update toward a, and a is optimal where their gains have a weighted sum of zero.
-    """
-    xp = namespace(softmins)
-    if dual.weight == math.inf:
-        level = -(shares @ softmins)
-        return softmins + level, level
-    if isinstance(dual, KLDual):
-        width = dual.weight + epsilon
-        level = width * logsumexp(xp.log(shares)[:, None] - softmins / width, axis=0)
-    else:
-        low, level = -xp.max(softmins, axis=0), -xp.min(softmins, axis=0)
-        for _ in range(_BISECTIONS):
-            middle = (low + level) / 2
-            enough = shares @ dual.value(dual.prox(softmins + middle, epsilon)) >= 0
-            low, level = xp.where(enough, low, middle), xp.where(enough, middle, level)
-    return dual.prox(softmins + level, epsilon), level
-
-
-def response(dual: Dual, softmin: Array, b: Array, epsilon: float) -> Array:
-    """The best multiplier on a penalised input, from the soft-min of C − f there."""
-    xp = namespace(b)
-    h = bounded(xp.where(b > 0, softmin + epsilon * (log(b) + 1), 0.0), dual, epsilon)
-    return xp.where(b > 0, dual.prox(h, epsilon), dual.floor)
-
-
-def bounded(softmins: Array, dual: Dual, epsilon: float) -> Array:
-    """The soft-mins, with a finite stand-in, as good as infinite, where an input cannot reach the atom."""
-    xp = namespace(softmins)
-    scale = epsilon + (dual.weight if dual.weight < math.inf else 1e3 * epsilon)
-    return xp.where(xp.isinf(softmins), xp.max(abs(finite(softmins))) + 1e3 * scale, softmins)
-
-
-def _distance_to_update(dual: Dual, potential: Array, have: Array, want: Array, epsilon: float) -> float:
+def _distance_to_update(dual: Dual, potential: Array, have: Array, want: Array, epsilon: float) -> Array:
     """How far Sinkhorn's update would move a marginal, in L1."""
-    if dual.weight == math.inf:
-        return total(abs(have - want))
     xp, known = namespace(have), (have > 0) & (want > 0)
+    if dual.weight == math.inf:
+        return xp.sum(abs(have - want))
     h = xp.where(known, potential + epsilon * (log(want) - log(have)), 0.0)
-    return total(xp.where(known, abs(have - exp(log(want) + (dual.prox(h, epsilon) - h) / epsilon)), 0.0))
+    updated = exp(log(want) + (dual.prox(h, epsilon) - h) / epsilon)
+    return xp.sum(xp.where(known, abs(have - updated), 0.0))

@@ -1,124 +1,101 @@
 """The sweeps of a debiased barycenter.
 
-Its masses are both a = d · G, where G is the geometric mean of what the inputs send, and a = d · Kd. So d ≥ 0
-solves Kd = G wherever it is positive: a deconvolution, which the usual multiplicative updates of d approach like
-1/k. Projected gradient steps with momentum approach it like 1/k², and each costs a single product with K. But atoms
-that hit zero keep shaking the smooth part of d, so bursts of those steps alternate with the usual ones.
+Its masses are both a = d · G, where G is the geometric mean of what the inputs send, and a = d · Kd. So d is a
+deconvolution of G, and each sweep takes a few steps toward it.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from otframe.backends import Array, Place
-from otframe.backends.arrays import exp, full, on_cpu
-from otframe.divergences.duals import clip
-from otframe.geometry import Geometry, Grid
-from otframe.geometry.transforms import SoftTransforms
+from otframe.geometry import Geometry
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter
-from otframe.problems.barycenter.fixed import self_mismatch
-from otframe.problems.base import Result
+from otframe.problems.base import Result, Solution
+from otframe.solvers.barycenter.deconvolution import Deconvolution, kernel_parts
 from otframe.solvers.barycenter.scheme import BarycenterScheme
 from otframe.solvers.scaling.scheme import Sweep
 
-_CYCLE, _BURST = 100, range(10, 30)  # in sweeps
-_PLAIN_STEPS, _MOMENTUM_STEPS = 8, 50  # in each sweep
-_LEAST = 1e-9  # of the step size: an empty atom keeps a finite potential, and can soon fill again
-_PLAIN_RANGE = 100.0  # of log Kd; within it no product underflows
-_LOOSE = 5e-6  # plain steps usually reach such an accuracy alone, and leave a smoother barycenter
+_QUIET_SWEEPS = 8  # at the final ε, before d is sharpened
+# Plain steps usually reach a loose accuracy alone, and leave a smoother barycenter.
+_LOOSE, _LOOSE_QUIET_SWEEPS = 5e-5, 100
+
+
+class _Visit(NamedTuple):
+    residual: Array
+    z: Array
+    log_d: Array
 
 
 class DebiasedScheme(BarycenterScheme):
-    """z is as in the plain scheme. log d is added to every potential, and each sweep also advances it."""
+    """z is as in the plain scheme, which has no use for its weighted mean. Here that mean is −ε log G."""
 
     def __init__(self, problem: FixedBarycenter, geometries: Sequence[Geometry], accuracy: float) -> None:
         super().__init__(problem, geometries, accuracy)
         assert problem._self_geometry is not None
         self._own_geometry, self.newton_price = problem._self_geometry.prepared(), math.inf
-        self._own: SoftTransforms | None = None
-        self._log_d = self._previous = full(
-            self._shape[1], math.log(self._mass / self._shape[1] ** 2) / 2, self._shares
-        )
-        self._sweeps = self._steps = 0
-        self._quiet_sweeps = _CYCLE if accuracy > _LOOSE else 0
+        self._parts = kernel_parts(self._own_geometry)
+        self._deconvolution: Deconvolution | None = None
+        self._given: Array | None = None
+        self._best: _Visit | None = None
+        self._sweeps, self._quiet_sweeps = 0, _LOOSE_QUIET_SWEEPS if accuracy >= _LOOSE else _QUIET_SWEEPS
 
-    def resume(self, own: GibbsPlan) -> None:
-        """Start from the self plan of an earlier solution."""
-        self._log_d = self._previous = Place.of(self._shares).receive(own.f) / own.epsilon
+    def resumed(self, init: Solution) -> Array:
+        z = super().resumed(init)
+        if (own := getattr(init, "_self_plan", None)) is not None:
+            self._given = Place.of(z).receive(own.f) / own.epsilon
+        return z
 
-    def _smoothed(self, logs: Array, epsilon: float) -> Array:
-        """log K exp(logs)."""
-        if self._own is None or self._own.epsilon != epsilon:
-            self._own, self._sweeps, self._steps = None, 0, 0
-            self._own = self._own_geometry._transforms_at(epsilon, 0.0)
-        return self._own.rows(epsilon * logs) * (-1 / epsilon)
+    def _mean(self, softmins: Array) -> Array:
+        return self._shares @ self._open(self._xp.reshape(softmins, self._shape))
 
     def _potentials(self, z: Array, epsilon: float) -> Array:
         return super()._potentials(z, epsilon) + epsilon * self._log_d
 
+    def _deconvolution_at(self, epsilon: float) -> Deconvolution:
+        if self._deconvolution is None or self._deconvolution.epsilon != epsilon:
+            self._deconvolution = Deconvolution(self._own_geometry, self._parts, epsilon, self._given)
+            self._given, self._best, self._sweeps = None, None, 0
+        return self._deconvolution
+
     def sweep(self, z: Array, epsilon: float) -> Sweep:
-        xp, plain = self._xp, super().sweep(z, epsilon)
-        assert self._last is not None
-        smoothed, log_g = self._smoothed(self._log_d, epsilon), self._shares @ self._last.softmins / -epsilon
-        a, smooth = self._shares @ self._last.sent, partial(self._smoothed, epsilon=epsilon)
-        mismatch = self_mismatch(smooth, self._log_d, smoothed, a) / self._mass
-        # G falls as d rises, so only half the way is safe.
-        self._deconvolve((clip(log_g, -1e30) + smoothed) / 2, smoothed, epsilon)
-        residual = xp.maximum(plain.residual, mismatch)
-        return Sweep(plain.image, -residual, residual)  # a saddle point has no objective that must rise
-
-    def _deconvolve(self, target: Array, smoothed: Array, epsilon: float) -> None:
-        """Move log Kd toward `target`."""
+        xp, mean = self._xp, self._mean(z)
+        self._log_d, masses, lacking = self._deconvolution_at(epsilon)(self._without_closed(mean / -epsilon))
+        found = self._pass(z, epsilon)
+        a = self._shares @ found.sent
+        # Atoms that are wrongly empty leave every marginal right, so what they lack counts too.
+        mismatch = xp.maximum(xp.sum(abs(masses - a)), lacking)
+        residual = xp.maximum(self._disagreement(found.sent, a), mismatch) / self._mass
+        self._remember(_Visit(residual, z, self._log_d))
         self._sweeps += 1
-        bursts = self._sweeps % _CYCLE in _BURST and self._sweeps > self._quiet_sweeps
-        if bursts and epsilon == self._problem.epsilon:
-            self._accelerate(target, epsilon)
-            return
-        self._log_d = self._log_d + target - smoothed
-        for _ in range(_PLAIN_STEPS - 1):
-            self._log_d = self._log_d + target - self._smoothed(self._log_d, epsilon)
-        self._previous, self._steps = self._log_d, 0
+        if self._sweeps == self._quiet_sweeps and epsilon == self._problem.epsilon:
+            self._deconvolution_at(epsilon).start_sharpening(self._accuracy)
+        # G falls as d rises, so its new value is only half trusted.
+        image = self._open(found.softmins) + (mean - self._mean(found.softmins)) / 2
+        return Sweep(
+            xp.reshape(image, (-1,)), -residual, residual
+        )  # a saddle has no objective that must rise
 
-    def _accelerate(self, target: Array, epsilon: float) -> None:
-        xp = self._xp
-        # d is held in units of a step that is safe at each atom, however small the masses there.
-        unit = 2 * target - self._smoothed(target, epsilon)
-        d, previous = (xp.exp(clip(own - unit, -300.0, 300.0)) for own in (self._log_d, self._previous))
-        least, ratio = full((), _LEAST, d), self._ratios(unit, target, epsilon)
-        for _ in range(min(_MOMENTUM_STEPS, 2 * d.shape[0])):  # a few atoms need few steps
-            self._steps += 1
-            ahead = xp.maximum(d + self._steps / (self._steps + 3) * (d - previous), least)
-            d, previous = xp.maximum(ahead + (1 - ratio(ahead)), least), d
-        self._log_d, self._previous = xp.log(d) + unit, xp.log(previous) + unit
+    def _remember(self, visit: _Visit) -> None:
+        """The deconvolution is never exact, so only a z that was swept has a known residual."""
+        best = self._best or visit
+        worse = visit.residual > best.residual
+        self._best = _Visit(*(self._xp.where(worse, *pair) for pair in zip(best, visit, strict=True)))
 
-    def _ratios(self, unit: Array, target: Array, epsilon: float) -> Callable[[Array], Array]:
-        """The map from d, in units of exp(unit), to Kd / exp(target). On a grid it seldom needs logarithms."""
-        xp, grid = self._xp, self._own_geometry
-        # Reading the range would make a device wait.
-        plain = isinstance(grid, Grid) and grid._by_axes and on_cpu(target)
-        if not (plain and float(xp.max(target) - xp.min(target)) < _PLAIN_RANGE):
-            return lambda d: xp.exp(self._smoothed(xp.log(d) + unit, epsilon) - target)
-        assert isinstance(grid, Grid)
-        factors = [
-            xp.where(costs < 3 * _PLAIN_RANGE * epsilon, exp(costs / -epsilon), 0.0)
-            for costs in grid._axis_costs()
-        ]
-        units, inverse = xp.exp(unit - xp.max(target)), xp.exp(xp.max(target) - target)
-
-        def ratio(d: Array) -> Array:
-            sums = d * units
-            for factor in reversed(factors):  # each sums out the last axis, and puts the new one first
-                sums = factor @ xp.reshape(sums, (-1, factor.shape[1])).T
-            return xp.reshape(sums, (-1,)) * inverse
-
-        return ratio
+    def sharpen(self) -> None:
+        super().sharpen()
+        self._best = None
 
     def _result(self, z: Array, epsilon: float) -> Result:
-        result, geometry = super()._result(z, epsilon), self._problem._self_geometry
-        assert geometry is not None
+        self._deconvolution_at(epsilon)  # forgets the visits at any other ε
+        if self._best is None:
+            self.sweep(z, epsilon)
+        assert self._best is not None and self._problem._self_geometry is not None
+        _, z, self._log_d = self._best
+        result = super()._result(z, epsilon)
         ones, h = result.plan[0].a, Place.of(self._problem.like).receive(epsilon * self._log_d)
-        result.extras["self_plan"] = GibbsPlan(geometry, ones, ones, h, h, epsilon)
+        result.extras["self_plan"] = GibbsPlan(self._problem._self_geometry, ones, ones, h, h, epsilon)
         return result

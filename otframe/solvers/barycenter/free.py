@@ -34,16 +34,16 @@ class FreeSupport(Solver[FreeBarycenter]):
     """
 
     name = "free_support"
-    host_work = "the choice of the first atoms"
+    host_work = "the choice of the first atoms, and the turn from each inner solve to the next"
     problem_type = FreeBarycenter
     warm_starts = True
     takes_numpy_views = True
 
-    def __init__(self, seed: int = 0) -> None:
+    def __init__(self, *, seed: int = 0) -> None:
         self.seed = as_count(seed, "seed", least=0)
 
     def estimate(self, problem: FreeBarycenter) -> float:
-        return 1e-2 + 1e-6 * problem.count * sum(map(len, problem._inputs))
+        return 1e-2 + 1e-6 * problem.support * sum(map(len, problem._inputs))
 
     def solve(self, problem: FreeBarycenter, run: Run) -> Result:
         xp, like, shares = namespace(problem.like), problem.like, problem._shares
@@ -55,7 +55,10 @@ class FreeSupport(Solver[FreeBarycenter]):
                 for s, own in enumerate(problem._inputs)
             )
         )
-        masses, shape = full(problem.count, mass / problem.count, like), (problem.count, problem._dimension)
+        masses, shape = (
+            full(problem.support, mass / problem.support, like),
+            (problem.support, problem._dimension),
+        )
         start = self._start(problem, run, shares @ xp.stack(means))
         rounding = 16 * precision(like) * max(float(xp.max(abs(own.points))) for own in problem._inputs)
         length = max(spread, rounding / run.tol) or 1.0
@@ -91,14 +94,14 @@ class FreeSupport(Solver[FreeBarycenter]):
         return Result(parts=transport(xp.reshape(flat, shape)))
 
     def _start(self, problem: FreeBarycenter, run: Run, centre: Array) -> Array:
-        shape = problem.count, problem._dimension
+        shape = problem.support, problem._dimension
         if run.init is not None:
             points = getattr(getattr(run.init, "measure", None), "points", None)
             if points is None or tuple(points.shape) != shape:
                 raise InputError(f"init must be a barycenter with points of shape {shape}. Leave out init.")
             return points
         heaviest = problem._inputs[int(np.argmax(to_host(problem._shares)))]
-        return centre + from_host(_centred_sample(heaviest, problem.count, self.seed), centre)
+        return centre + from_host(_centred_sample(heaviest, problem.support, self.seed), centre)
 
 
 def _centred_sample(measure: Measure, count: int, seed: int) -> HostArray:

@@ -30,11 +30,8 @@ class BuresFixedPoint(Solver[GaussianBarycenter]):
 
     def solve(self, problem: GaussianBarycenter, run: Run) -> Result:
         roots = constant_sqrt(problem._covs)
-        xp, shares, shape = (
-            namespace(roots),
-            Place.of(roots).receive(problem._shares)[:, None, None],
-            roots.shape[1:],
-        )
+        xp, shape = namespace(roots), roots.shape[1:]
+        shares = Place.of(roots).receive(problem._shares)[:, None, None]
         size = xp.sqrt(xp.sum(shares * roots**2))
 
         def sweep(flat: Array) -> Sweep:

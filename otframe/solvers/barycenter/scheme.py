@@ -1,4 +1,4 @@
-"""Sinkhorn's sweeps for a barycenter on a fixed support, balanced or not."""
+"""Sinkhorn's sweeps for a barycenter on a fixed support."""
 
 from __future__ import annotations
 
@@ -6,18 +6,19 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import array_api_extra as xpx
+
 from otframe.backends import Array, Place, namespace
 from otframe.backends.arrays import divide, dot, exp, full, log, precision, total
-from otframe.divergences.duals import BoxDual, Dual
+from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL, gibbs
 from otframe.geometry.joint import inner_product
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
-from otframe.problems.barycenter import FixedBarycenter, PenalisedBarycenter
-from otframe.problems.barycenter.penalised import bounded, consensus, response
-from otframe.problems.base import Result
-from otframe.problems.several import finite
+from otframe.problems.barycenter import FixedBarycenter
+from otframe.problems.base import Result, Solution
+from otframe.problems.several import finite, weighted
 from otframe.solvers.scaling.newton import pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 
@@ -41,31 +42,56 @@ class Pass(NamedTuple):
 
 
 class BarycenterScheme(Scheme):
-    """z holds each input's soft-min on the support, from which `consensus` makes feasible potentials."""
+    """z holds each input's soft-min on the support. Less their weighted mean, they are feasible potentials."""
 
     def __init__(self, problem: FixedBarycenter, geometries: Sequence[Geometry], accuracy: float) -> None:
         self._problem, self._geometries, self._accuracy = problem, list(geometries), accuracy
         wide, self._xp = Place.of(problem.like).widened(), namespace(problem.like)
-        self._b = [wide.receive(b) for b in problem._marginals]
+        marginals = [wide.receive(b) for b in problem._marginals]
+        self._mass, self._shape = max(map(total, marginals)), (len(marginals), len(problem.support))
+        self._b = [self._evened(b) for b in marginals]
         self._shares = wide.receive(problem._shares) / total(problem._shares)
-        self._mass, self._shape = max(map(total, self._b)), (len(self._b), len(problem.support))
-        self._balanced = not isinstance(problem, PenalisedBarycenter)
-        duals: list[Dual] = problem._duals() if isinstance(problem, PenalisedBarycenter) else [BoxDual()] * 2
-        self._inner, self._outer = duals
-        if self._balanced:
-            self._b = [b * (self._mass / total(b)) for b in self._b]
         self._log_b, self._forbids = [log(b) for b in self._b], any(own.forbids for own in geometries)
         self._transforms: list[SoftTransforms] = []
         self._last: Pass | None = None
-        self._closed = self._unreachable() if self._forbids and self._inner.weight == math.inf else None
+        self._confirmed: tuple[Array, Result] | None = None
+        self._closed = self._unreachable() if self._forbids else None
         count, size = self._shape
-        if self._balanced and 8 * (count + 3) * size**2 <= _MOST_NEWTON_BYTES:
+        if 8 * (count + 3) * size**2 <= _MOST_NEWTON_BYTES:
             self.newton_price = 2 * max(pair_newton_price(own.T) for own in geometries)
 
-    def _unreachable(self) -> Array:
+    def _evened(self, weights: Array) -> Array:
+        """Without the difference between the masses that float32 left."""
+        return weights * (self._mass / total(weights))
+
+    def _references(self, b: Array) -> Array:
+        """The weights that a plan's entries are relative to; zero where it can put no mass."""
+        return b
+
+    def _unreachable(self) -> Array | None:
         """The atoms that some input is forbidden to reach, and which must therefore stay empty."""
-        folded = [self._xp.where(b > 0, self._xp.zeros_like(b), self._outer.floor) for b in self._b]
-        return self._xp.any(self._xp.isinf(self.softmins(folded, self._problem.epsilon)), axis=0)
+        folded = [log(self._references(b)) for b in self._b]
+        return self._xp.any(self._xp.isinf(self._softmins(folded, self._problem.epsilon)), axis=0)
+
+    def _open(self, values: Array) -> Array:
+        """With a finite stand-in at the unreachable atoms."""
+        return values if self._closed is None else self._xp.where(self._closed, 0.0, values)
+
+    def _without_closed(self, logs: Array) -> Array:
+        return logs if self._closed is None else self._xp.where(self._closed, -math.inf, logs)
+
+    def resumed(self, init: Solution) -> Array:
+        """The z where `init` left off. An input that had weight zero there starts afresh."""
+        problem, shapes = self._problem, [geometry.shape for geometry in self._geometries]
+        fits = isinstance(init.plan, tuple) and len(init.plan) == len(problem.measures)
+        pairs = zip(problem._among(init.plan), shapes, strict=True) if fits else ()
+        if not fits or any(plan is not None and plan.shape != shape for plan, shape in pairs):
+            raise InputError(f"init must be a barycenter with plans of shapes {shapes}. Leave out init.")
+        folded = [
+            weighted(0 * b if g is None else Place.of(b).receive(finite(g)), b, problem.epsilon)
+            for g, b in zip(problem._among(init.potentials), self._b, strict=True)
+        ]
+        return finite(self._xp.reshape(self._softmins(folded, problem.epsilon), (-1,)))
 
     @property
     def weights(self) -> Array:
@@ -79,58 +105,35 @@ class BarycenterScheme(Scheme):
             self._transforms = [own._transforms_at(epsilon, self._accuracy) for own in self._geometries]
         return self._transforms
 
-    def softmins(self, folded: Sequence[Array], epsilon: float) -> Array:
+    def _softmins(self, folded: Sequence[Array], epsilon: float) -> Array:
         return self._xp.stack([own.rows(g) for own, g in zip(self._at(epsilon), folded, strict=True)])
 
-    def _consensus(self, softmins: Array, epsilon: float) -> tuple[Array, Array]:
-        if self._closed is not None:
-            softmins = self._xp.where(self._closed, 0.0, softmins)
-        elif self._forbids:
-            softmins = bounded(softmins, self._inner, epsilon)
-        f, level = consensus(self._inner, softmins, self._shares, epsilon)
-        return f, softmins + level if self._inner.weight < math.inf else f
-
     def _potentials(self, z: Array, epsilon: float) -> Array:
-        return self._consensus(self._xp.reshape(z, self._shape), epsilon)[0]
+        softmins = self._open(self._xp.reshape(z, self._shape))
+        return softmins - self._shares @ softmins
 
     def _pass(self, z: Array, epsilon: float) -> Pass:
-        xp, f = self._xp, self._potentials(z, epsilon)
-        f = f if self._closed is None else xp.where(self._closed, -math.inf, f)
+        f = self._without_closed(self._potentials(z, epsilon))
         folded = [self._fitted(s, own.columns(f[s, :]), epsilon) for s, own in enumerate(self._at(epsilon))]
-        softmins = self.softmins(folded, epsilon)
+        softmins = self._softmins(folded, epsilon)
         self._last = Pass(f, folded, softmins, exp((f - softmins) / epsilon))
         return self._last
 
     def _fitted(self, s: int, softmin: Array, epsilon: float) -> Array:
-        """The best G on input s. Its multiplier is G + ε, for the slope of P log P is log P + 1."""
-        if self._outer.weight == math.inf:
-            return (finite(softmin) if self._forbids else softmin) + epsilon * self._log_b[s]
-        return response(self._outer, softmin, self._b[s], epsilon) - epsilon
+        """The best G on input s."""
+        return (finite(softmin) if self._forbids else softmin) + epsilon * self._log_b[s]
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
-        xp, found = self._xp, self._pass(z, epsilon)
-        f, image = self._consensus(found.softmins, epsilon)
-        exact = self._inner.weight == math.inf
-        wanted = self._shares @ found.sent if exact else exp((f - found.softmins) / epsilon)
-        residual = xp.max(xp.sum(abs(found.sent - wanted), axis=1)) / self._scale(found)
-        return Sweep(xp.reshape(image, (-1,)), self._objective(found, epsilon), residual)
+        found = self._pass(z, epsilon)
+        image = self._xp.reshape(self._potentials(found.softmins, epsilon), (-1,))
+        residual = self._disagreement(found.sent, self._shares @ found.sent) / self._mass
+        return Sweep(image, self._mean_gain(found.folded), residual)
 
-    def _scale(self, found: Pass) -> Array | float:
-        if self._balanced:
-            return self._mass
-        return self._xp.maximum(self._xp.sum(self._shares @ found.sent), full((), self._mass, found.sent))
+    def _disagreement(self, sent: Array, wanted: Array) -> Array:
+        return self._xp.max(self._xp.sum(abs(sent - wanted), axis=1))
 
-    def _objective(self, found: Pass, epsilon: float) -> Array:
-        gains = [
-            inner_product(
-                b,
-                g
-                if self._balanced
-                else self._outer.value(self._xp.maximum(g + epsilon, full((), self._outer.floor, g))),
-            )
-            for b, g in zip(self._b, found.folded, strict=True)
-        ]
-        return dot(self._shares, self._xp.stack(gains) - epsilon * self._xp.sum(found.sent, axis=1))
+    def _mean_gain(self, gains: Sequence[Array]) -> Array:
+        return dot(self._shares, self._xp.stack(list(map(inner_product, self._b, gains))))
 
     def rounding(self, z: Array) -> float:
         assert self._last is not None
@@ -142,41 +145,30 @@ class BarycenterScheme(Scheme):
         return precision(self._problem.like) * float(self._xp.max(self._xp.stack(sizes))) / self._mass
 
     def sharpen(self) -> None:
-        self._geometries, self._accuracy, self._transforms = (
-            [own._widened() for own in self._geometries],
-            0.0,
-            [],
-        )
+        self._geometries = [own._widened() for own in self._geometries]
+        self._accuracy, self._transforms = 0.0, []
 
     def confirms(self, z: Array, epsilon: float, tol: float) -> bool:
         self._confirmed = z, self._result(z, epsilon)
-        return bool(self._problem.evaluate(self._confirmed[1]).residual <= tol)
+        return self._problem._residual(self._confirmed[1]) <= tol
 
     def result(self, z: Array, epsilon: float) -> Result:
         """The plans for z, in the problem's precision."""
-        confirmed, result = getattr(self, "_confirmed", (None, None))
-        return result if confirmed is z and result else self._result(z, epsilon)
+        if self._confirmed is not None and self._confirmed[0] is z:
+            return self._confirmed[1]
+        return self._result(z, epsilon)
 
     def _result(self, z: Array, epsilon: float) -> Result:
         xp, found, narrow = self._xp, self._pass(z, epsilon), Place.of(self._problem.like).receive
         ones, plans = xp.ones_like(self._problem.support.weights), []
-        for s, (geometry, b) in enumerate(zip(self._problem._geometries, self._b, strict=True)):
-            # Some penalties let a plan put mass on an empty atom.
-            b = xp.where(b > 0, b, float(self._outer.floor > -math.inf))
-            g = xp.where(
-                b > 0, found.folded[s] - epsilon * log(b), finite(self._at(epsilon)[s].columns(found.f[s, :]))
-            )
-            plans.append(GibbsPlan(geometry, ones, narrow(b), narrow(found.f[s, :]), narrow(g), epsilon))
-        if self._inner.weight == math.inf:
-            a = self._shares @ found.sent
-        else:
-            a = exp(
-                consensus(self._inner, bounded(found.softmins, self._inner, epsilon), self._shares, epsilon)[
-                    1
-                ]
-                / epsilon
-            )
-        return Result(plans, tuple(plan.g for plan in plans), weights=narrow(a))
+        for s, geometry in enumerate(self._problem._geometries):
+            f, b = found.f[s, :], self._references(self._b[s])
+            g = xp.where(b > 0, found.folded[s] - epsilon * log(b), finite(self._at(epsilon)[s].columns(f)))
+            plans.append(GibbsPlan(geometry, ones, narrow(b), narrow(f), narrow(g), epsilon))
+        return Result(plans, tuple(plan.g for plan in plans), weights=narrow(self._masses(found, epsilon)))
+
+    def _masses(self, found: Pass, epsilon: float) -> Array:
+        return self._shares @ found.sent
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
         """Each plan's Hessian Hₛ predicts its row sums, and the step makes them all one vector.
@@ -186,7 +178,7 @@ class BarycenterScheme(Scheme):
         xp, found = self._xp, self._pass(z, epsilon)
         a = self._shares @ found.sent
         unit = 1 / xp.sqrt(xp.max(found.sent, axis=0) + 1e-9 * self._mass / self._shape[1])
-        identity, inverses = xp.eye(a.shape[0], dtype=a.dtype, device=a.device), []
+        inverses = []
         for s, geometry in enumerate(self._geometries):
             overlap, columns = 0.0, geometry.T
             for span in columns.strips(2**20):
@@ -194,8 +186,9 @@ class BarycenterScheme(Scheme):
                 plan = divide(plan, xp.sqrt(self._b[s][span])[:, None]) * unit
                 plan = xp.where(plan > precision(a) ** 2, plan, 0.0)  # their products would be subnormal
                 overlap = overlap + plan.T @ plan
-            inverses.append(xp.linalg.inv(identity * (found.sent[s, :] * unit**2 + damping) - overlap))
+            diagonal = xpx.create_diagonal(found.sent[s, :] * unit**2 + damping, xp=xp)
+            inverses.append(xp.linalg.inv(diagonal - overlap))
         stacked, excess = xp.stack(inverses), (unit * (found.sent - a))[..., None]
-        weighted = self._shares[:, None, None] * stacked
-        change = xp.linalg.solve(xp.sum(weighted, axis=0), xp.sum(weighted @ excess, axis=0))
+        shared = self._shares[:, None, None] * stacked
+        change = xp.linalg.solve(xp.sum(shared, axis=0), xp.sum(shared @ excess, axis=0))
         return xp.reshape(epsilon * unit * (stacked @ (change - excess))[..., 0], (-1,))

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import math
 
-from otframe.backends import Array, namespace
-from otframe.errors import InputError
 from otframe.geometry.moments import cost_spread
-from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter, PenalisedBarycenter
-from otframe.problems.base import Result, Solution
-from otframe.problems.several import finite, weighted
+from otframe.problems.base import Result
 from otframe.solvers.barycenter.debiased import DebiasedScheme
+from otframe.solvers.barycenter.penalised import PenalisedScheme
 from otframe.solvers.barycenter.scheme import BarycenterScheme
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
@@ -36,29 +33,15 @@ class BarycenterSinkhorn(Solver[FixedBarycenter]):
 
     def solve(self, problem: FixedBarycenter, run: Run) -> Result:
         geometries, epsilon = [geometry.prepared() for geometry in problem._geometries], problem.epsilon
-        if any(own.forbids for own in geometries) and not isinstance(problem, PenalisedBarycenter):
-            # Sweeps would diverge only slowly if it is infeasible.
-            run.solve(problem._replace(epsilon=0.0, debiased=False, _self_geometry=None))
-        scheme = (DebiasedScheme if problem.debiased else BarycenterScheme)(problem, geometries, run.tol / 10)
-        start = 0 * scheme.weights if run.init is None else _resumed(scheme, problem, run.init)
+        scheme: BarycenterScheme
+        if isinstance(problem, PenalisedBarycenter):
+            scheme = PenalisedScheme(problem, geometries, run.tol / 10)
+        else:
+            if any(own.forbids for own in geometries):  # sweeps would diverge only slowly if it is infeasible
+                run.solve(problem._replace(epsilon=0.0, debiased=False, _self_geometry=None))
+            scheme = (DebiasedScheme if problem.debiased else BarycenterScheme)(
+                problem, geometries, run.tol / 10
+            )
+        start = 0 * scheme.weights if run.init is None else scheme.resumed(run.init)
         spread = max(cost_spread(geometry, epsilon) for geometry in geometries)
         return scheme.result(scale(scheme, start, epsilon, spread, run, warm=run.init is not None), epsilon)
-
-
-def _resumed(scheme: BarycenterScheme, problem: FixedBarycenter, init: Solution) -> Array:
-    """Where `init` left off. An input that had weight zero there starts afresh."""
-    shapes = [geometry.shape for geometry in problem._geometries]
-    fits = isinstance(init.plan, tuple) and len(init.plan) == len(problem.measures)
-    plans = problem._among(init.plan) if fits else ()
-    if not fits or any(
-        plan is not None and plan.shape != shape for plan, shape in zip(plans, shapes, strict=True)
-    ):
-        raise InputError(f"init must be a barycenter with plans of shapes {shapes}. Leave out init.")
-    if isinstance(scheme, DebiasedScheme) and isinstance(own := vars(init).get("_extra"), GibbsPlan):
-        scheme.resume(own)
-    xp, like = namespace(problem.like), scheme.weights
-    folded = [
-        xp.astype(weighted(0 * b if g is None else finite(g), b, problem.epsilon), like.dtype)
-        for g, b in zip(problem._among(init.potentials), problem._marginals, strict=True)
-    ]
-    return finite(xp.reshape(scheme.softmins(folded, problem.epsilon), (-1,)))
