@@ -25,6 +25,11 @@ def as_floats(value: Any, name: str, like: Array | None = None, *, allow_complex
     """
     if type(value) is np.ndarray and (value.dtype == np.float64 or value.dtype == np.float32):
         return value
+    if hasattr(value, "tocoo") or "sparse" in str(getattr(value, "layout", "")):
+        raise InputError(
+            f"{name} is a sparse matrix, whose absent entries could mean zero or forbidden. "
+            "Make it dense for zeros, or wrap a SciPy one in otframe.geometry.SparseCost to forbid them."
+        )
     array = value if adapter_of(value) is not NUMPY else _as_numpy(value, name)
     xp = namespace(array)
     if array is value and (array.dtype == xp.float64 or array.dtype == xp.float32):
@@ -44,11 +49,6 @@ def _precision_for(array: Array) -> str:
 
 
 def _as_numpy(value: Any, name: str) -> Array:
-    if hasattr(value, "tocoo"):
-        raise InputError(
-            f"{name} is a sparse matrix, whose absent entries could mean zero or forbidden. "
-            "Pass .toarray() for zeros, or wrap it in otframe.geometry.SparseCost to forbid them."
-        )
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Drop or fill them first.")
     try:
@@ -117,10 +117,9 @@ def as_number(
         raise InputError(f"{name} must be a number, not {value!r}.")
     number = float(value)
     if not (math.isfinite(number) and least <= number <= most) or (strict and number == least):
-        bounds = f"{'above' if strict else 'at least'} {least:g}" + (
-            f" and at most {most:g}" * (most < math.inf)
-        )
-        raise InputError(f"{name} must be finite, {bounds}; got {value!r}.")
+        floor = f"above {least:g}" if strict else f"at least {least:g}"
+        ceiling = f" and at most {most:g}" if most < math.inf else ""
+        raise InputError(f"{name} must be finite, {floor}{ceiling}; got {value!r}.")
     return number
 
 

@@ -77,7 +77,10 @@ class Plan(Immutable, ABC):
 
     def __rmatmul__(self, values: Any) -> Array:
         values = self._operand(values)
-        return self.T @ values if values.ndim < 2 else (self.T @ values.T).T
+        if values.ndim < 2:
+            return self.T @ values
+        xp = namespace(values)
+        return xp.moveaxis(self.T @ xp.moveaxis(values, -1, 0), 0, -1)
 
     def _operand(self, values: Any) -> Array:
         values = as_floats(values, "The plan's operand", self._like)
@@ -89,12 +92,10 @@ class Plan(Immutable, ABC):
     @cached
     def marginals(self) -> tuple[Array, Array]:
         """The row sums and the column sums."""
-        n, m = self.shape
-        rows, columns = (
-            self._product(full((m, 1), 1.0, self._like)),
-            self.T._product(full((n, 1), 1.0, self._like)),
-        )
-        return rows[:, 0], columns[:, 0]
+        return self._row_sums(), self.T._row_sums()
+
+    def _row_sums(self) -> Array:
+        return self._product(full((self.shape[1], 1), 1.0, self._like))[:, 0]
 
     def dense(self, *, max_bytes: float = DEFAULT_MAX_BYTES) -> Array:
         """The n×m array."""

@@ -134,6 +134,9 @@ class Balanced(PairwiseProblem):
         lower, magnitude = dual_bound(self.geometry, a, b, g, self.epsilon)
         upper = primal_bound(self.geometry, a, b, solution.plan, self.epsilon, solution._rounding, lower)
         rounding = 4 * solution._rounding * magnitude
+        if self.epsilon:
+            # An entry of the plan is the exponential of potentials over ε, and so only as precise as that ratio.
+            upper += magnitude * min(precision(a) * magnitude / (self.epsilon * total(a)), 1.0)
         return Certificate(lower - rounding, upper + rounding)
 
     def differentiate(self, solution: Solution) -> Solution:

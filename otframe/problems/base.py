@@ -6,6 +6,8 @@ import math
 from abc import ABCMeta, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from otframe.backends import Array, Immutable, Place, cached, move
 from otframe.backends.gradients import constant_work, detach, tracked_arrays, without_gradient
 from otframe.backends.inputs import as_number
@@ -51,7 +53,8 @@ class Problem(Immutable, metaclass=ABCMeta):
     @property
     def like(self) -> Array:
         """An array with the library, device and precision of the problem."""
-        return first_array(self)
+        array = first_array(self)
+        return np.zeros(0) if array is None else array
 
     def _transport_cost(self, solution: Solution) -> Array:
         return solution.value
@@ -91,6 +94,7 @@ class Solution(Immutable):
     iterations: int = 0
     history: History = History()
     solver: str = ""
+    _precision: str | None = None
 
     def __init__(
         self,
@@ -100,6 +104,8 @@ class Solution(Immutable):
         potentials: tuple[Array, ...] | None = None,
         residual: float | None = None,
     ) -> None:
+        if type(value) in (int, float):
+            value = Place.of(problem.like).receive(np.float64(value))
         self.problem, self.value, self.plan = problem, value, plan
         # Typed loosely because most problems always have them; `solve` fills in a missing residual.
         self.potentials: Any = potentials
@@ -147,7 +153,7 @@ class Solution(Immutable):
     @property
     def _rounding(self) -> float:
         """The machine epsilon of the solve, also on the float64 copy that a certificate is made from."""
-        dtype = vars(self).get("_precision") or Place.of(self.value).dtype
+        dtype = self._precision or Place.of(self.value).dtype
         return 2.0**-52 if dtype == "float64" else 2.0**-23
 
     def _summary(self) -> dict[str, str]:

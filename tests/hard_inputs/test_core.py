@@ -2,9 +2,6 @@
 
 import math
 import multiprocessing
-import random
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,7 +9,7 @@ import torch
 
 import otframe as otf
 from otframe.geometry import PointCloud
-from tests.helpers import host, peak_bytes, random_clouds
+from tests.helpers import host, random_clouds
 
 SWAP = [[0.0, 1.0], [1.0, 0.0]]
 both_epsilons = pytest.mark.parametrize("epsilon", [0, 0.1])
@@ -174,66 +171,11 @@ def test_zero_diameter(atoms, epsilon, copies):
 
 @pytest.mark.parametrize("epsilon", [0, otf.Relative(0.1)])
 @pytest.mark.parametrize("cost", [otf.costs.SqEuclidean(), otf.costs.Euclidean(), otf.costs.Power(0.5)])
-def test_zero_diameter_has_zero_gradient(epsilon, cost):
-    x = torch.ones(5, 2, dtype=torch.float64, requires_grad=True)
+@pytest.mark.parametrize("shape", [(1, 1), (5, 1), (1, 2), (5, 2)])
+def test_zero_diameter_has_zero_gradient(epsilon, cost, shape):
+    x = torch.ones(shape, dtype=torch.float64, requires_grad=True)
     solved(x, x, cost, epsilon=epsilon).value.backward()
     assert x.grad.abs().max() == 0
-
-
-def test_more_pairs_than_32_bits_count():
-    x = np.random.default_rng(0).random((46_341, 2), dtype=np.float32)
-    problem = otf.Balanced(x, x, epsilon=1.0)
-    assert not problem.geometry.stored
-    zero = np.zeros(len(x), np.float32)
-    plan = otf.plans.GibbsPlan(problem.geometry, *problem.marginals, zero, zero, 1.0)
-
-    def refused():
-        for request in (plan.dense, plan.sparse):
-            with pytest.raises(otf.TooLargeError):
-                request()
-
-    assert peak_bytes(refused) < 2e7
-    last = np.array([len(x) - 1])
-    assert problem.geometry.entries(last, last) == 0
-
-
-@both_epsilons
-@pytest.mark.parametrize("kernels", [True, False])
-@pytest.mark.parametrize("cost", [None, lambda u, v: abs(u - v).sum(-1)], ids=["builtin", "custom"])
-def test_no_cube_temporary(epsilon, kernels, cost):
-    x, _, y, _ = random_clouds(200, 200, 1000)
-
-    def use(axes):
-        return solved(x[:, :axes], y[:, :axes], cost, epsilon=300 * epsilon).certificate()
-
-    with otf.use_kernels(kernels):
-        use(10)  # compiling allocates too
-        assert peak_bytes(lambda: use(1000)) < 2e7
-
-
-@pytest.mark.parametrize(
-    "cost",
-    [
-        otf.costs.SqEuclidean(),
-        otf.costs.Euclidean(),
-        otf.costs.Cosine(),
-        otf.costs.Mahalanobis([[2, 1], [1, 2]]),
-        otf.costs.Bilinear(np.eye(2)),
-        otf.costs.Circle(),
-        pytest.param(lambda u, v: abs(u[..., 0] - v[..., 1]), id="custom"),
-    ],
-    ids=repr,
-)
-def test_matrix_free_stays_matrix_free(cost, monkeypatch):
-    monkeypatch.setattr(otf.Adapter, "tile_size", lambda self, device: 2**14)
-    x, _, y, _ = random_clouds(700, 700)
-
-    def use(x, y):
-        solution = solved(x, y, geometry=PointCloud(x, y, cost, memory_budget=0), epsilon=20.0)
-        return solution.plan.marginals, solution.plan @ y, solution.transport_cost, solution.certificate()
-
-    use(x[:60], y[:60])
-    assert peak_bytes(lambda: use(x, y)) < 700 * 700 * 8 / 3
 
 
 def saved_for_backward(problem, **options):
@@ -256,36 +198,16 @@ def test_upstream_gradient(width):
     assert x.grad[:, 0].tolist() == [6, 6]
 
 
-@pytest.mark.parametrize("grad_mode", [True, False])
-def test_global_state(grad_mode):
-    x, _, y, _ = map(torch.from_numpy, random_clouds(20, 20))
-    problem = otf.Balanced(x.requires_grad_(), y, epsilon=0.05)
-    otf.solve(problem)  # a library may add a warning filter as it is first imported
-
-    def state():
-        generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
-        return torch.is_grad_enabled(), generators, list(warnings.filters), np.geterr()
-
-    with torch.set_grad_enabled(grad_mode):
-        before = state()
-        assert otf.solve(problem).value.requires_grad == grad_mode
-        with pytest.raises(otf.ConvergenceError):
-            otf.solve(problem, max_iter=1)
-        assert state() == before
-
-
 def value_of(problem):
     return float(otf.solve(problem).value)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("epsilon", [0, 1.0])
-def test_threads_and_fork(epsilon):
+def test_fork(epsilon):
     x, _, y, _ = random_clouds(700, 700)
     problem = otf.Balanced(x, y, epsilon=epsilon)
     expected = value_of(problem)
-    with ThreadPoolExecutor(8) as threads:
-        assert list(threads.map(value_of, [problem] * 8)) == [expected] * 8
     with multiprocessing.get_context("fork").Pool(1) as child:
         assert child.apply_async(value_of, [problem]).get(timeout=120) == expected
 

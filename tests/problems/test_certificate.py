@@ -11,7 +11,7 @@ class Claimed(otf.Problem):
         self.bounds = lower, upper
 
     def evaluate(self, result):
-        return otf.Solution(self, np.float64(self.bounds[1]))
+        return otf.Solution(self, self.bounds[1])
 
     def certify(self, solution):
         return otf.Certificate(*self.bounds)
@@ -35,3 +35,15 @@ def test_a_crossing_by_rounding_counts_in_the_gap():
 def test_a_bound_that_is_not_a_number_says_nothing():
     assert otf.Certificate(math.nan, 1) == otf.Certificate(-math.inf, 1)
     assert otf.Certificate(math.inf, math.inf).gap == math.inf
+
+
+def test_the_upper_bound_allows_for_a_plan_with_few_digits():
+    costs = [[258.0439, 258.0439], [1e-10, 1e-12]]
+    for epsilon in np.geomspace(1e-10, 1e-8, 20):
+        problem = otf.Balanced([0.5, 0.5], [0.5, 0.5], costs, epsilon=epsilon)
+        bounds = otf.solve(problem, on_failure="ignore")._bounds()
+        assert bounds.lower <= 129.02195 + epsilon and bounds.upper >= 129.02195
+
+
+def test_a_problem_without_arrays_may_give_a_plain_number():
+    assert Claimed(1, 2).evaluate(otf.Result()).value.dtype == np.float64
