@@ -1,6 +1,7 @@
 """Optimal transport: declare a problem, solve it on any backend, and check the answer.
 
-The public API is `__all__` here and in the subpackages that it lists. Every other module is internal.
+The public API is `__all__` here, in the subpackages that it lists, in `integrations.*` and in `testing`, with the
+members of what those return. Every other module, and every name with a leading underscore, is internal.
 """
 
 from otframe import costs, divergences, flows, gauges, geometry, plans, plot, solvers

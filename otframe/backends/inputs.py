@@ -123,6 +123,16 @@ def as_number(
     return number
 
 
+def as_generator(seed: Any) -> np.random.Generator:
+    """Random numbers come from NumPy on every backend, so that one seed gives one result."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"seed must be a whole number, at least 0, or a NumPy Generator; got {seed!r}."
+        ) from error
+
+
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")

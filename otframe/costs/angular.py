@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from otframe.backends import Array, adapter_of, namespace
-from otframe.backends.arrays import divide, dot, power
+from otframe.backends.arrays import divide, dot, largest, power
 from otframe.backends.inputs import as_number, first_position
 from otframe.costs.base import AxisSum, BuiltinCost
 from otframe.errors import InputError
@@ -96,6 +96,10 @@ class Circle(BuiltinCost):
     @property
     def metric(self) -> bool:  # type: ignore[override]
         return self.p <= 1
+
+    def _check(self, x: Array, y: Array) -> None:
+        super()._check(x, y)
+        self._require_in_range(min(self.period / 2, largest(x) + largest(y)), max(self.p, 2), x)
 
     def _arc(self, x: Array, y: Array) -> Array:
         step = y - x

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from otframe.backends import Array, Immutable, Node
+from otframe.backends import Array, Immutable, Node, Place, namespace
 from otframe.errors import InputError
 
 
@@ -89,6 +90,13 @@ class BuiltinCost(Cost, Immutable):
             raise InputError(
                 f"{self!r} needs points of one dimension, but the source has shape {tuple(x.shape)} and the "
                 f"target {tuple(y.shape)}. To compare different spaces, use GromovWasserstein or your own cost."
+            )
+
+    def _require_in_range(self, step: float, p: float, x: Array) -> None:
+        """Refuse steps whose `p`th power would overflow, and so pass for a forbidden pair."""
+        if p * math.log(max(step * x.shape[1], 1.0)) >= math.log(namespace(x).finfo(x.dtype).max):
+            raise InputError(
+                f"Steps as long as {step:.3g} overflow {self!r} in {Place.of(x).dtype}. Rescale the points."
             )
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Literal
 
-from otframe.backends import Array, namespace
-from otframe.backends.arrays import dot, power
+from otframe.backends import Array, adapter_of, namespace
+from otframe.backends.arrays import divide, dot, largest, power
 from otframe.backends.inputs import as_number
 from otframe.costs.base import AxisSum, BuiltinCost
 
@@ -25,7 +25,17 @@ class Power(BuiltinCost):
             return power(dot(step, step), self.p / 2)
         if self.norm == math.inf:
             return power(xp.max(xp.abs(step), axis=-1), self.p)
-        return power(xp.sum(power(xp.abs(step), self.norm), axis=-1), self.p / self.norm)
+        if self.norm in (1, self.p):
+            return power(xp.sum(power(xp.abs(step), self.norm), axis=-1), self.p / self.norm)
+        # In units of the longest step, since a high power of it may leave the range of floats.
+        longest = adapter_of(step).detach(xp.max(xp.abs(step), axis=-1))
+        shares = xp.sum(power(divide(xp.abs(step), longest[..., None]), self.norm), axis=-1)
+        return power(longest * power(shares, 1 / self.norm), self.p)
+
+    def _check(self, x: Array, y: Array) -> None:
+        super()._check(x, y)
+        if self.norm not in (1, 2):  # the geometry checks those that it compiles
+            self._require_in_range(largest(x) + largest(y), self.p, x)
 
     @property
     def on_line(self) -> Literal["convex", "concave"]:  # type: ignore[override]

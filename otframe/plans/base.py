@@ -22,7 +22,7 @@ from otframe.backends import (
 )
 from otframe.backends.arrays import arange, divide, full, item_size, log, masked_product, take, total
 from otframe.backends.gradients import constant_work
-from otframe.backends.inputs import as_count, as_floats, as_number
+from otframe.backends.inputs import as_count, as_floats, as_generator, as_number
 from otframe.errors import DEFAULT_MAX_BYTES, GradientError, InputError, require_fits
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
@@ -120,7 +120,7 @@ class Plan(Immutable, ABC):
     def sample(self, k: int, seed: Any = 0) -> tuple[Array, Array]:
         """The source indices and the target indices of `k` independent draws from the plan."""
         with constant_work(Place.of(self._like)):
-            rows, columns = self._draw(as_count(k, "k", least=0), np.random.default_rng(seed))
+            rows, columns = self._draw(as_count(k, "k", least=0), as_generator(seed))
         return from_host(rows, self._like), from_host(columns, self._like)
 
     def permutation(self) -> Array:

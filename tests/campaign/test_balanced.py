@@ -52,12 +52,14 @@ def between_clouds(data, cost, ratio, send=np.asarray):
     return otf.Balanced(otf.Measure(x, a), otf.Measure(y, b), geometry=geometry, epsilon=otf.Relative(ratio))
 
 
-def judged(declare, matrix, data, **options):
+def judged(declare, matrix, data, dtype, closes=True):
     """The certificate reads the costs through the geometry, so HiGHS checks those."""
     epsilon = 0
     with suppress(otf.OTFrameError):
         epsilon = declare().epsilon  # the bounds are widened by its rounding too
-    solution = judge(declare, scale=max(size_of(matrix), 1e-3 * epsilon), **options)
+    # An ε near the rounding of the potentials raises the default tolerance, and the gap with it.
+    coarse = 0 < epsilon < (1e-9 if dtype == "float64" else 1e-5) * size_of(matrix)
+    solution = judge(declare, scale=max(size_of(matrix), 1e-3 * epsilon), closes=closes and not coarse)
     if solution is not None and solution.converged and not epsilon and np.isfinite(matrix).all():
         expected = highs_value(data.a, data.b, matrix / size_of(matrix))
         assert not np.isfinite(expected) or abs(float(solution.value) / size_of(matrix) - expected) < 1e-3
@@ -71,7 +73,7 @@ def test_each_cost(name, data, ratio, dtype, kernels):
     cost = COSTS[name](length_of(data))
     with otf.use_kernels(kernels):
         matrix = cost(data.x[:, None], data.y[None])
-        judged(lambda: between_clouds(data, cost, ratio, lambda u: u.astype(dtype)), matrix, data)
+        judged(lambda: between_clouds(data, cost, ratio, lambda u: u.astype(dtype)), matrix, data, dtype)
 
 
 @pytest.mark.parametrize("kind", ["matrix", "negative", "huge", "forbidden", "sparse"])
@@ -87,11 +89,9 @@ def test_each_matrix(kind, data, ratio, dtype, seed):
     a, b, cost = (array.astype(dtype) for array in (data.a, data.b, matrix))
     if kind == "sparse":
         cost = SparseCost(sparse.coo_array((cost[~absent], np.nonzero(~absent)), shape=cost.shape))
-    # Where a huge cost must be paid, rounding the potentials raises the default tolerance.
-    # And an atom that is lighter than the rounding of the mass may have nowhere to go.
+    # An atom that is lighter than the rounding of the mass may have nowhere to go.
     stranded = np.isinf(matrix).any() and min(a[a > 0].min(), b[b > 0].min()) < 1e-6
-    closes = not (stranded or (kind == "huge" and ratio))
-    judged(lambda: otf.Balanced(a, b, cost, epsilon=ratio * size), matrix, data, closes=closes)
+    judged(lambda: otf.Balanced(a, b, cost, epsilon=ratio * size), matrix, data, dtype, closes=not stranded)
 
 
 @some_examples
@@ -117,7 +117,7 @@ def test_grids_and_graphs(data, ratio, dtype, p, grid):
 def test_a_plan_acts_as_its_matrix(backend, data, ratio, dtype, name):
     on, cost = Library(backend), COSTS[name](length_of(data))
     matrix = cost(data.x[:, None], data.y[None])
-    solution = judged(lambda: between_clouds(data, cost, ratio, lambda u: on(u, dtype)), matrix, data)
+    solution = judged(lambda: between_clouds(data, cost, ratio, lambda u: on(u, dtype)), matrix, data, dtype)
     assume(solution is not None and solution.converged)
     plan, dense = solution.plan, host(solution.plan.dense())
     tolerance = 1e-9 + 4 * solution.residual + (1e-3 if dtype == "float32" else 0)

@@ -37,3 +37,16 @@ def test_bad_requests(plan):
         plan @ np.ones(4)
     with pytest.raises(otf.TooLargeError, match="max_bytes"):
         plan.dense(max_bytes=100)
+
+
+def test_a_bad_seed_is_named():
+    with pytest.raises(otf.InputError, match="seed"):
+        otf.solve(otf.Balanced([[0, 0]], [[1, 0]])).plan.sample(1, seed=-1)
+
+
+def test_a_plan_that_moves_nothing_has_no_map_and_no_sample():
+    nothing = otf.plans.SparsePlan(np.zeros(0, int), np.zeros(0, int), np.zeros(0), (1, 1))
+    solution = otf.Solution(otf.Balanced([[0, 0]], [[1, 0]]), 0.0, nothing)
+    for request in (solution.map, lambda: nothing.sample(1)):
+        with pytest.raises(otf.InputError, match="moves no mass"):
+            request()
