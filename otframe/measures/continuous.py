@@ -19,11 +19,13 @@ from otframe.backends import (
     namespace,
     to_host,
 )
-from otframe.backends.arrays import total
-from otframe.backends.inputs import as_count, as_floats, common_place, require_weights
+from otframe.backends.arrays import on_cpu, total
+from otframe.backends.inputs import as_count, as_floats, common_place, require_finite, require_weights
 from otframe.errors import InputError
 from otframe.measures.axes import as_axes, default_axes, sizes
 from otframe.measures.measure import as_points
+
+_RESULT = "The result of draw"
 
 
 class Density(Immutable):
@@ -74,6 +76,12 @@ class Density(Immutable):
     def _volumes(self) -> HostArray:
         return np.asarray(math.prod(np.ix_(*(np.abs(np.diff(edges)) for edges in self._edges))))
 
+    @cached
+    def _levels(self) -> HostArray:
+        """The share of the mass in the cells up to each one."""
+        levels = np.cumsum(to_host(self.values) * self._volumes)
+        return levels / levels[-1]
+
     @property
     def mass(self) -> Array:
         return namespace(self.values).sum(self.values * from_host(self._volumes, self.values))
@@ -84,9 +92,10 @@ class Density(Immutable):
 
     def sample(self, k: int, seed: Any = 0) -> Array:
         """`(k, d)` independent draws; `seed` may be a NumPy generator."""
-        random, count = np.random.default_rng(seed), as_count(k, "k")
-        levels = np.cumsum(to_host(self.values) * self._volumes)
-        drawn = np.searchsorted(levels / levels[-1], random.random(count), side="right")
+        return self._drawn(as_count(k, "k"), np.random.default_rng(seed))
+
+    def _drawn(self, count: int, random: np.random.Generator) -> Array:
+        drawn = np.searchsorted(self._levels, random.random(count), side="right")
         cells = zip(self._edges, np.unravel_index(drawn, tuple(self.values.shape)), strict=True)
         points = [edges[i] + random.random(count) * (edges[i + 1] - edges[i]) for edges, i in cells]
         return from_host(np.stack(points, axis=1), self.values)
@@ -107,7 +116,7 @@ class Sampler(Immutable):
         if not callable(draw):
             raise InputError(f"draw must be a function of (count, random), not a {type(draw).__name__}.")
         self.draw = draw
-        first = self._drawn(3, 0)
+        first = as_points(self._called(3, np.random.default_rng(0)), _RESULT)
         self._example = adapter_of(first).detach(first)
 
     @property
@@ -120,23 +129,31 @@ class Sampler(Immutable):
 
     def sample(self, k: int, seed: Any = 0) -> Array:
         """`(k, d)` independent draws; `seed` may be a NumPy generator."""
-        points = self._drawn(as_count(k, "k"), seed)
+        points = self._drawn(as_count(k, "k"), np.random.default_rng(seed))
+        require_finite(points, _RESULT)
+        return points
+
+    def _drawn(self, count: int, random: np.random.Generator) -> Array:
+        """For a solver's loop: draws on a device are not searched for NaN, which would wait for it."""
+        points = self._called(count, random)
         if points.shape[1] != self.dimension:
             raise InputError(
                 f"draw gave points in {self.dimension}-D at first, and now in {points.shape[1]}-D."
             )
+        if on_cpu(points):
+            require_finite(points, _RESULT)
         return Place.of(self._example).receive(points)
 
-    def _drawn(self, count: int, seed: Any) -> Array:
-        points = as_points(self.draw(count, np.random.default_rng(seed)), "The result of draw")
-        if points.shape[0] != count:
+    def _called(self, count: int, random: np.random.Generator) -> Array:
+        points = as_floats(self.draw(count, random), _RESULT)
+        if points.ndim not in (1, 2) or points.shape[0] != count:
             raise InputError(
                 f"draw({count}, random) must return {count} rows, not shape {tuple(points.shape)}."
             )
-        return points
+        return points[:, None] if points.ndim == 1 else points
 
     def _probes(self) -> tuple[Array, ...]:
-        return (self._drawn(3, 0),)
+        return (self._called(3, np.random.default_rng(0)),)
 
     def __repr__(self) -> str:
         return f"Sampler({self.dimension}-D)"

@@ -18,77 +18,79 @@ from otframe.measures.continuous import Density, Sampler
 from otframe.measures.measure import Measure, as_measure, atoms, points_of
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.bounds import primal_bound
-from otframe.problems.cells import CellSolution, SourcePotential, required_points
 from otframe.problems.report import Certificate
-from otframe.problems.sampling import STANDARD_ERRORS, estimated
+from otframe.problems.semidiscrete.cells import CellSolution, SourcePotential
+from otframe.problems.semidiscrete.sampling import STANDARD_ERRORS, estimated
+from otframe.problems.semidiscrete.transform import Transform
 
 _FRESH_DRAWS = 2**17
 
 
 class Quantization(Problem):
-    """min W₂²(measure, β) over the measures β of `size` atoms. It is not convex: a solver finds a local minimum.
+    """min W₂²(source, β) over the measures β of `size` atoms. It is not convex: a solver finds a local minimum.
 
     Args:
-        measure: Atoms, a bare `(n, d)` cloud, a `Density` or a `Sampler`.
+        source: Atoms, a bare `(n, d)` cloud, a `Density` or a `Sampler`.
         size: The number of atoms.
         equal_mass: Whether they all have the same weight. Otherwise each has the mass that is nearest to it.
     """
 
-    def __init__(self, measure: Any, size: int, *, equal_mass: bool = False) -> None:
+    def __init__(self, source: Any, size: int, *, equal_mass: bool = False) -> None:
         self.size = as_count(size, "size")
         if not isinstance(equal_mass, bool | np.bool_):
             raise InputError(f"equal_mass must be True or False, not {equal_mass!r}.")
         self.equal_mass = bool(equal_mass)
-        self.source: Any = (
-            measure if isinstance(measure, Density | Sampler) else as_measure(measure, "measure")
-        )
-        source = self.source
-        dimension = (
-            points_of(source, "Quantization").shape[1] if isinstance(source, Measure) else source.dimension
-        )
-        require_fits(f"Quantizing to {size} atoms", 1024.0 * size * dimension, "Ask for fewer.")
+        self.source: Any = source if isinstance(source, Density | Sampler) else as_measure(source, "source")
+        require_fits(f"Quantizing to {size} atoms", 1024.0 * size * self._dimension, "Ask for fewer.")
 
     @property
     def like(self) -> Array:
         return first_array(self.source)
 
+    @property
+    def _dimension(self) -> int:
+        source = self.source
+        return int(
+            points_of(source, "Quantization").shape[1] if isinstance(source, Measure) else source.dimension
+        )
+
+    @property
+    def _needs_samples(self) -> bool:
+        """Whether the cells cannot be integrated exactly."""
+        return isinstance(self.source, Sampler) or (isinstance(self.source, Density) and self._dimension > 2)
+
     @cached
-    def _pixels(self) -> Pixels | None:
-        """The density, if its cells can be integrated exactly."""
-        exact = isinstance(self.source, Density) and self.source.dimension <= 2
-        return Pixels.of(self.source) if exact else None
+    def _pixels(self) -> Pixels:
+        return Pixels.of(self.source)
 
     def evaluate(self, result: Result) -> Solution:
         y, g, cells = result.extras["points"], result.extras["g"], result.extras.get("diagram")
         mass, plan, error = total(self.source.mass), None, 0.0
         g = g - namespace(g).mean(g)
-        f = SourcePotential(cloud(y[:1, :], y), full(self.size, mass / self.size, y), g, 0.0)
+        f = Transform(cloud(y[:1, :], y), full(self.size, mass / self.size, y), g, 0.0)
         if isinstance(self.source, Measure):
             plan = result.plan
-            value, masses = plan._cost(f.geometry(self.source)), plan.marginals[1]
+            value, masses = plan._cost(f.geometry(self.source.points)), plan.marginals[1]
         elif cells is not None:
             errors = 1 / self.size - cells.masses
             value = full((), mass * (cells.costs.sum() + to_host(g) @ errors), y)
             masses = from_host(mass * cells.masses, y)
-        else:  # on draws that the atoms were not fitted to
-            found = estimated(
-                f, self.source, max(_FRESH_DRAWS, 64 * self.size), np.random.default_rng([1, 0, 1])
-            )
+        else:
+            random = np.random.default_rng([1, 0, 1])  # draws that no solver's seed has fitted the atoms to
+            found = estimated(f, self.source, max(_FRESH_DRAWS, 64 * self.size), random)
             value, masses, error = full((), mass * found.mean, y), mass * found.shares, mass * found.error
         measure = atoms(y, f.b if self.equal_mass else masses)
-        solution = CellSolution(self, value, plan, (f, g))
+        solution = CellSolution(self, value, plan, (SourcePotential(f), g))
         return solution._replace(measure=measure, masses=masses, standard_error=error, _diagram=cells)
 
     def certify(self, solution: Any) -> Certificate:
         """Above, what these atoms achieve. Nothing better than zero is known below."""
         value, mass, cells = float(solution.value), total(self.source.mass), solution._diagram
-        f, b = solution.potentials[0], solution.measure.weights
+        f, b = solution._transform, solution.measure.weights
         excess = total(abs(solution.masses - b)) / 2
         if solution.plan is not None:
-            a = self.source.weights
-            upper = primal_bound(
-                f.geometry(self.source), a, b * (mass / total(b)), solution.plan, 0, solution._rounding, 0
-            )
+            geometry, a = f.geometry(self.source.points), self.source.weights
+            upper = primal_bound(geometry, a, b * (mass / total(b)), solution.plan, 0, solution._rounding, 0)
         elif cells is not None:
             upper = mass * cells.costs.sum() + excess * cells.dearest()
         else:
@@ -100,18 +102,16 @@ class Quantization(Problem):
     def differentiate(self, solution: Any) -> Solution:
         if not isinstance(self.source, Measure):
             return self._guarded(solution)
-        f, x = solution.potentials[0], self.source.points
-        lagrangian = solution.plan._cost(f.geometry(x)) + dot(f(detach(x)), self.source.weights)
+        f, x = solution._transform, self.source.points
+        lagrangian = solution.plan._cost(f.geometry(x)) + dot(f.values(detach(x)), self.source.weights)
         return self._guarded(solution, value=with_gradient_of(solution.value, lagrangian))
 
-    def _map(self, solution: Solution, points: Any) -> Array:
-        f = solution.potentials[0]
-        if points is None and isinstance(self.source, Measure):
-            sends = solution.plan.marginals[0][:, None] > 0
-            return namespace(sends).where(
-                sends, solution.plan._row_means(f.template.y), f.images(self.source)
-            )
-        return f.images(required_points(points))
+    def _map(self, solution: Any, points: Any) -> Array:
+        if points is not None or not isinstance(self.source, Measure):
+            return solution._images(points)
+        sends, means = solution.plan.marginals[0] > 0, solution.plan._row_means(solution.measure.points)
+        return namespace(sends).where(sends[:, None], means, solution._images(self.source))
 
     def __repr__(self) -> str:
-        return f"Quantization({self.source!r}, {self.size}{', equal_mass=True' * self.equal_mass})"
+        equal_mass = ", equal_mass=True" if self.equal_mass else ""
+        return f"Quantization({self.source!r}, {self.size}{equal_mass})"

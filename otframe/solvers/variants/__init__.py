@@ -2,7 +2,7 @@
 
 from otframe.solvers.variants.inverse.level import InverseCuts
 from otframe.solvers.variants.inverse.newton import InverseNewton
-from otframe.solvers.variants.lloyd import Lloyd
+from otframe.solvers.variants.quantization.lloyd import Lloyd
 from otframe.solvers.variants.robust import MultiplierSearch
 from otframe.solvers.variants.semidiscrete.newton import LaguerreNewton
 from otframe.solvers.variants.semidiscrete.stochastic import StochasticAscent

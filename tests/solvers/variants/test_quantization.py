@@ -55,7 +55,7 @@ def test_two_atoms_for_the_normal_law(equal_mass):
 
 def test_seed_samples_and_init_matter():
     problem = otf.Quantization(otf.Density(np.ones((2, 2, 2))), 9)
-    options = [(0, 300), (1, 300), (0, 400)]
-    found = [otf.solve(problem, otf.solvers.Lloyd(*option)) for option in options]
+    solvers = [otf.solvers.Lloyd(seed=seed, samples=count) for seed, count in [(0, 300), (1, 300), (0, 400)]]
+    found = [otf.solve(problem, solver) for solver in solvers]
     assert len({float(solution.value) for solution in found}) == 3
-    assert otf.solve(problem, otf.solvers.Lloyd(0, 300), init=found[0]).iterations == 1
+    assert otf.solve(problem, solvers[0], init=found[0]).iterations == 1

@@ -97,7 +97,7 @@ def test_sampled_ascent_agrees_with_exact_cells():
     _, _, y, b = random_clouds(1, 12)
     exact = otf.solve(otf.Balanced(SQUARE, otf.Measure(y, b)))
     problem = otf.Balanced(otf.Sampler(SQUARE.sample), otf.Measure(y, b))
-    values = [otf.solve(problem, otf.solvers.StochasticAscent(seed), tol=0.02) for seed in (0, 0, 1)]
+    values = [otf.solve(problem, otf.solvers.StochasticAscent(seed=seed), tol=0.02) for seed in (0, 0, 1)]
     assert values[0].value == values[1].value != values[2].value
     assert abs(values[0].value - exact.value) < 4 * values[0].standard_error
     np.testing.assert_allclose(values[0].potentials[1], exact.potentials[1], atol=0.03)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otframe.backends import HostArray, to_host
-from otframe.errors import InputError
 from otframe.geometry.laguerre import Diagram, Sites
 from otframe.geometry.point_cloud import cloud
 from otframe.geometry.polygons import Polygons
@@ -16,6 +15,7 @@ from otframe.problems.semidiscrete import SemiDiscrete
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
+from otframe.solvers.variants.semidiscrete.start import warm_potential
 
 _FIRST_FOG = 0.5
 _COARSEST, _MOST_COARSE_STEPS = 100, 100
@@ -62,19 +62,6 @@ class LaguerreNewton(Solver[SemiDiscrete]):
 
         run.iterate(step, default_max_iter=3000, patience=200)
         return Result(diagram=Diagram(sites, newton.state.heights, newton.state.polygons))
-
-
-def warm_potential(run: Run, size: int) -> HostArray | None:
-    if run.init is None:
-        return None
-    cells = getattr(run.init, "_diagram", None)
-    last = (run.init.potentials or [None])[-1]
-    g = cells.g if cells is not None else to_host(last) if hasattr(last, "shape") else np.empty(0)
-    if g.shape != (size,):
-        raise InputError(
-            f"init has a potential on {g.shape[0]} atoms, but the target has {size}. Leave out init."
-        )
-    return np.nan_to_num(g.astype(np.float64), posinf=0.0, neginf=0.0)
 
 
 class _State(NamedTuple):

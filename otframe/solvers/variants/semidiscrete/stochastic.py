@@ -7,23 +7,24 @@ import math
 import numpy as np
 
 from otframe.backends import Array, from_host, namespace, to_host
-from otframe.backends.arrays import divide, full, scatter_add, take, total
+from otframe.backends.arrays import clip, divide, full, scatter_add, take, total
 from otframe.backends.inputs import as_count
 from otframe.geometry import PointCloud
 from otframe.measures.measure import atoms
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.problems.bounds import c_transform
-from otframe.problems.cells import SourcePotential
-from otframe.problems.sampling import Estimate, estimated, shares_of
 from otframe.problems.semidiscrete import SemiDiscrete
+from otframe.problems.semidiscrete.sampling import Estimate, estimated, shares_of
+from otframe.problems.semidiscrete.transform import Transform
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
-from otframe.solvers.variants.semidiscrete.newton import warm_potential
+from otframe.solvers.variants.semidiscrete.start import warm_potential
 
-_STEPS, _BURN_IN = 40, 8  # of a round, and how many of them are left out of its average
+_STEPS = 40  # of a round; the first fifth are left out of its average
 _RATE = 0.3
+_MARGIN = 0.999  # the problem counts the error again, in its own precision
 _MOMENTUM, _HIGH_MOMENTUM = 0.6, 0.9
 _LARGEST_BATCH = 2**20
 _MOST_SORTED = 2**23
@@ -33,8 +34,8 @@ _MOST_SORTED = 2**23
 class StochasticAscent(Solver[SemiDiscrete]):
     """Averaged stochastic gradient ascent on g, from the exact answer for one sample.
 
-    An iteration is a round of steps and then a count of the cells' masses on fresh draws; the batches
-    double whenever noise is what remains. That count is noisy, so the default `tol` is 0.002 √m for
+    An iteration is a step on one batch. After a round of them, the cells' masses are counted on fresh draws; the
+    batches double whenever noise is what remains. That count is noisy, so the default `tol` is 0.002 √m for
     m atoms, kept between 0.01 and 0.05. A tenth of the tolerance takes a hundred times the draws.
 
     Args:
@@ -46,15 +47,12 @@ class StochasticAscent(Solver[SemiDiscrete]):
     warm_starts = True
     takes_numpy_views = True
 
-    def __init__(self, seed: int = 0) -> None:
+    def __init__(self, *, seed: int = 0) -> None:
         self.seed = as_count(seed, "seed", least=0)
 
     def declines(self, problem: SemiDiscrete) -> str | None:
-        return (
-            "this density has exact cells; Sampler(density.sample) hides them"
-            if problem._has_exact_cells
-            else None
-        )
+        hint = "this density has exact cells; Sampler(density.sample) hides them"
+        return hint if problem._has_exact_cells else None
 
     def estimate(self, problem: SemiDiscrete) -> float:
         return 0.1 + 1e-2 * len(problem.target)
@@ -63,8 +61,10 @@ class StochasticAscent(Solver[SemiDiscrete]):
         run.allow_rounding(min(max(0.002 * math.sqrt(len(problem.target)), 0.01), 0.05))
         ascent = _Ascent(problem, run, np.random.default_rng(self.seed))
         on_line = problem.source.dimension == 1 and problem._template.cost.on_line == "convex"
-        sorts = on_line and not problem.epsilon and 2 * len(problem.target) / run.tol**2 <= _MOST_SORTED
-        run.iterate(ascent.sorted_round if sorts else ascent.round, default_max_iter=200, patience=12)
+        if on_line and not problem.epsilon and 2 * len(problem.target) / run.tol**2 <= _MOST_SORTED:
+            run.iterate(ascent.sorted_round, default_max_iter=10)
+        else:
+            run.iterate(ascent.round, default_max_iter=200 * _STEPS, patience=12 * _STEPS)
         g, found = ascent.spread_over_copies()
         return Result(potentials=(g,), estimate=found)
 
@@ -82,6 +82,8 @@ class _Ascent:
         everyone[kept] = groups.ravel()
         self.groups, chosen = from_host(everyone, b), from_host(kept[first], b)
         self.b, self.mass = scatter_add(self.groups, b, len(first)), total(b)
+        self.wanted = self.b / self.mass
+        self.noise = total(xp.sqrt(self.wanted))  # of a count's L1 error, times the root of its draws
         self.template = problem._template._replace(y=take(problem._template.y, chosen))
         self.batch, self.momentum = max(256, 16 * len(first)), _MOMENTUM
         if (start := warm_potential(run, len(y))) is not None:
@@ -100,22 +102,27 @@ class _Ascent:
 
     def sorted_round(self) -> Step:
         """On the line, ascent must pass an error from cell to cell, while sorting a sample removes it at once."""
-        wanted = self.b / self.mass
-        needed = 2 * (total(self.xp.sqrt(wanted)) / self.run.tol) ** 2
+        needed = 2 * (self.noise / self.run.tol) ** 2
         count = int(min(max(needed, 4096) * 2**self.run.iterations, _MOST_SORTED))
         self.g = self.solved_on(count)
         self.g = self.g - self.xp.mean(self.g)
-        self.found = estimated(self.potential(self.g), self.problem.source, 2 * count, self.random)
-        return self.judged(total(abs(self.found.shares - wanted)))
+        residual = self.counted(2 * count)
+        if residual > max(
+            self.run.tol, 10 * self.noise / math.sqrt(count)
+        ):  # not noise, so draws cannot help
+            self.run.stall()
+        return Step(residual, done=residual <= _MARGIN * self.run.tol)
 
-    def judged(self, residual: float) -> Step:
-        return Step(residual, done=residual <= 0.999 * self.run.tol)
+    def counted(self, draws: int) -> float:
+        """The error of the cells' masses, on fresh draws."""
+        self.found = estimated(self.potential(self.g), self.problem.source, draws, self.random)
+        return total(abs(self.found.shares - self.wanted))
 
-    def potential(self, g: Array) -> SourcePotential:
-        return SourcePotential(self.template, self.b, g, self.problem.epsilon)
+    def potential(self, g: Array) -> Transform:
+        return Transform(self.template, self.b, g, self.problem.epsilon)
 
     def draws(self, count: int) -> PointCloud:
-        return self.template._replace(x=self.problem.source.sample(count, self.random))
+        return self.template._replace(x=self.problem.source._drawn(count, self.random))
 
     def rates(self) -> Array:
         """Each atom's step for a unit of missing mass: its points' mean lead over their next best atom, per mass."""
@@ -126,26 +133,25 @@ class _Ascent:
         leads, owners = values[:, 1] - values[:, 0], columns[:, 0]
         counts = scatter_add(owners, xp.ones_like(leads), m)
         margins = xp.where(counts > 0, divide(scatter_add(owners, leads, m), counts), xp.mean(leads))
-        masses = xp.clip(xp.maximum(self.b / self.mass, self.found.shares), min=4 / self.batch)
+        masses = clip(xp.maximum(self.wanted, self.found.shares), least=4 / self.batch)
         return _RATE * (margins + f.epsilon) / masses
 
     def round(self) -> Step:
-        xp, wanted, rates = self.xp, self.b / self.mass, self.rates()
-        g, velocity, average = self.g, xp.zeros_like(self.g), xp.zeros_like(self.g)
-        for step in range(_STEPS):
-            received = shares_of(self.potential(g), self.draws(self.batch))[1] / self.batch
-            velocity = self.momentum * velocity + rates * (wanted - received)
-            g = g + velocity
-            average = average + (g - self.g) * ((step >= _BURN_IN) / (_STEPS - _BURN_IN))
-        self.g = self.g + average
-        self.found = estimated(self.potential(self.g), self.problem.source, _STEPS * self.batch, self.random)
-        residual = total(abs(self.found.shares - wanted))
+        xp, rates, steps = self.xp, self.rates(), min(_STEPS, self.run.remaining)
+        shift = velocity = shifts = xp.zeros_like(self.g)
+        for step in range(steps):
+            received = shares_of(self.potential(self.g + shift), self.draws(self.batch))[1] / self.batch
+            velocity = self.momentum * velocity + rates * (self.wanted - received)
+            shift = shift + velocity
+            if step >= steps // 5:
+                shifts = shifts + shift
+        self.g = self.g + shifts / (steps - steps // 5)
+        residual = self.counted(_STEPS * self.batch)
         # More draws help only against noise; a larger error is a slow mode, which momentum carries along.
-        noise = total(xp.sqrt(wanted)) / math.sqrt(self.found.draws)
-        noisy = residual < 3 * noise
+        noisy = residual < 3 * self.noise / math.sqrt(self.found.draws)
         self.batch *= 2 if noisy and self.batch < _LARGEST_BATCH else 1
         self.momentum = _MOMENTUM if noisy else _HIGH_MOMENTUM
-        return self.judged(residual)
+        return Step(residual, steps, done=residual <= _MARGIN * self.run.tol)
 
     def spread_over_copies(self) -> tuple[Array, Estimate]:
         """g and the estimate for all the target's atoms; one with no mass has the c-transform of f on a sample."""
@@ -154,8 +160,7 @@ class _Ascent:
         if not bool(xp.all(b > 0)):
             x = self.problem.source.sample(4096, self.random)
             a = full(x.shape[0], self.mass / x.shape[0], x)
-            extended = c_transform(
-                template._replace(x=x).T, self.potential(self.g)(x), a, self.problem.epsilon
-            )
+            f = self.potential(self.g).values(x)
+            extended = c_transform(template._replace(x=x).T, f, a, self.problem.epsilon)
             g = xp.where(b > 0, g, extended)
         return g, self.found._replace(shares=b * take(self.found.shares / self.b, self.groups))

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, Place, cached, from_host, move, namespace, to_host
-from otframe.backends.arrays import dot, full, total
+from otframe.backends.arrays import arange, dot, full, total
 from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
 from otframe.backends.inputs import common_place
 from otframe.backends.node import first_array
 from otframe.divergences import KL, Divergence
 from otframe.errors import InputError
+from otframe.geometry.base import ALL
 from otframe.geometry.laguerre import Diagram, diagram
 from otframe.geometry.point_cloud import cloud
 from otframe.geometry.polygons import Pixels
@@ -22,13 +23,15 @@ from otframe.measures.continuous import Density, Sampler
 from otframe.measures.measure import as_measure, points_of
 from otframe.problems.balanced import Balanced, Declaration, require_equal_masses
 from otframe.problems.base import Problem, Result, Solution
-from otframe.problems.cells import CellSolution, SourcePotential, is_squared_distance, required_points
 from otframe.problems.epsilon import Relative, resolve_epsilon
 from otframe.problems.report import Certificate
-from otframe.problems.sampling import STANDARD_ERRORS, Estimate, estimated
+from otframe.problems.semidiscrete.cells import CellSolution, SourcePotential, is_squared_distance
+from otframe.problems.semidiscrete.sampling import STANDARD_ERRORS, estimated
+from otframe.problems.semidiscrete.transform import Transform
 
 _SURVEY = 1024  # draws from which the scale of the costs is read
 _MOST_GRADIENT_DRAWS = 2**16
+_FRESH_DRAWS = 2**20  # for a solver that gives no estimate of its own
 
 
 @Balanced._variant
@@ -40,7 +43,7 @@ class SemiDiscrete(Problem):
     """
 
     @staticmethod
-    def covers(given: Declaration) -> bool:
+    def _covers(given: Declaration) -> bool:
         return isinstance(given.source, Density | Sampler) or isinstance(given.target, Density | Sampler)
 
     def __init__(
@@ -89,13 +92,14 @@ class SemiDiscrete(Problem):
     def _pixels(self) -> Pixels:
         return Pixels.of(self.source)
 
-    def _potential(self, g: Array) -> SourcePotential:
-        return SourcePotential(self._template, self.like, g, self.epsilon)
+    def _transform(self, g: Array) -> Transform:
+        return Transform(self._template, self.like, g, self.epsilon)
 
-    def _dual(self, mean: float, g: Array) -> float:
-        """From the mean of f under the source."""
+    @property
+    def _entropy_constant(self) -> float:
+        """What the mass terms of ε KL(P | a⊗b) add to the dual."""
         mass = total(self.like)
-        return mass * mean + total(g * self.like) + self.epsilon * mass * (mass - 1)
+        return self.epsilon * mass * (mass - 1)
 
     def _exact_dual(self, cells: Diagram) -> tuple[float, float]:
         """The dual value, and the mass error of the cells."""
@@ -105,44 +109,54 @@ class SemiDiscrete(Problem):
         return float(b.sum() * dual), float(np.abs(errors).sum())
 
     def evaluate(self, result: Result) -> Solution:
+        return self._from_cells(result) if self._has_exact_cells else self._from_samples(result)
+
+    def _from_cells(self, result: Result) -> Solution:
+        b, cells = self.like, result.extras.get("diagram")
+        if cells is None:
+            cells = diagram(self._pixels, *map(to_host, (self._template.y, b, _given_potential(result))))
+        value, residual = self._exact_dual(cells)
+        g = from_host(cells.g - cells.g @ to_host(b) / total(b), b)
+        return self._solution(value, g, from_host(cells.masses, b), residual)._replace(_diagram=cells)
+
+    def _from_samples(self, result: Result) -> Solution:
+        b, mass, g = self.like, total(self.like), _given_potential(result)
+        found = result.extras.get("estimate")
+        if found is None:
+            found = estimated(self._transform(g), self.source, _FRESH_DRAWS, np.random.default_rng(0))
+        value = mass * found.mean + total(g * b) + self._entropy_constant
+        solution = self._solution(value, g, found.shares, total(abs(found.shares - b / mass)))
+        return solution._replace(standard_error=mass * found.error, _draws=found.draws, _mean_cost=found.cost)
+
+    def _solution(self, value: float, g: Array, shares: Array, residual: float) -> CellSolution:
         b, mass = self.like, total(self.like)
-        cells: Diagram | None = result.extras.get("diagram")
-        if self._has_exact_cells:
-            arrays = self._template.y, b, *(result.potentials or ())[-1:]
-            cells = cells or diagram(self._pixels, *map(to_host, arrays))
-            (value, residual), shares = self._exact_dual(cells), from_host(cells.masses, b)
-            g, extras = from_host(cells.g - cells.g @ to_host(b) / mass, b), {"_diagram": cells}
-        else:
-            g = result.potentials[-1]  # type: ignore[index]
-            found: Estimate = result.extras.get("estimate") or estimated(
-                self._potential(g), self.source, 2**20, np.random.default_rng(0)
-            )
-            value, shares = self._dual(found.mean, g), found.shares
-            residual = total(abs(shares - b / mass))
-            summary = found._replace(shares=None)
-            extras = {"standard_error": mass * found.error, "_estimate": summary}  # type: ignore[dict-item]
-        g = g + ((value - self.epsilon * mass * (mass - 1)) / 2 - total(g * b)) / mass
-        solution = CellSolution(self, full((), value, b), None, (self._potential(g), g), float(residual))
-        return solution._replace(measure=self.target, masses=mass * shares, **extras)
+        g = g + ((value - self._entropy_constant) / 2 - total(g * b)) / mass  # the balanced gauge
+        potentials = SourcePotential(self._transform(g)), g
+        solution = CellSolution(self, full((), value, b), None, potentials, residual)
+        return solution._replace(measure=self.target, masses=mass * shares)
 
     def certify(self, solution: Any) -> Certificate:
-        mass = total(self.like)
-        if (cells := solution._diagram) is not None:
-            # Above: each cell goes to its site, and what is in excess is moved at the highest price.
-            (lower, error), dearest = self._exact_dual(cells), cells.dearest()
-            rounding = 64 * 2.0**-52 * mass * dearest + 4 * solution._rounding * abs(lower)
-            return Certificate(lower - rounding, mass * (cells.costs.sum() + dearest * error / 2) + rounding)
-        # The dual is concave, so it can rise by no more than its slope times the distance to the best g.
-        xp, (f, g), found = namespace(self.like), solution.potentials, solution._estimate
+        return self._sampled_bounds(solution) if solution._diagram is None else self._exact_bounds(solution)
+
+    def _exact_bounds(self, solution: Any) -> Certificate:
+        """Above, each cell goes to its site, and what is in excess is moved at the highest price."""
+        cells, mass = solution._diagram, total(self.like)
+        (lower, error), dearest = self._exact_dual(cells), cells.dearest()
+        rounding = 64 * 2.0**-52 * mass * dearest + 4 * solution._rounding * abs(lower)
+        return Certificate(lower - rounding, mass * (cells.costs.sum() + dearest * error / 2) + rounding)
+
+    def _sampled_bounds(self, solution: Any) -> Certificate:
+        """The dual is concave, so it can rise by no more than its slope times the distance to the best g."""
+        xp, f = namespace(self.like), solution._transform
         geometry, ranges = f.geometry(self.source.sample(_SURVEY)), []
         for rows in geometry.strips():
-            reduced = geometry.block(rows, slice(None)) - g
+            reduced = geometry.block(rows, ALL) - f.g
             low, high = (xp.where(self.like > 0, reduced, end) for end in (math.inf, -math.inf))
             ranges.append(xp.max(xp.max(high, axis=1) - xp.min(low, axis=1)))
-        slope = solution.residual + math.sqrt(len(self.target) / found.draws)
-        value = float(solution.value)
+        slope = solution.residual + math.sqrt(len(self.target) / solution._draws)
+        value, rise = float(solution.value), total(self.like) * slope * float(xp.max(xp.stack(ranges)))
         noise = STANDARD_ERRORS * solution.standard_error + 16 * solution._rounding * abs(value)
-        return Certificate(value - noise, value + noise + mass * slope * float(xp.max(xp.stack(ranges))))
+        return Certificate(value - noise, value + noise + rise)
 
     def differentiate(self, solution: Any) -> Solution:
         if isinstance(self.source, Density) and tracked_arrays(self.source):
@@ -152,14 +166,14 @@ class SemiDiscrete(Problem):
             steps = y - from_host(solution._diagram.centroids, y)
             lagrangian = dot(solution.masses, dot(steps, steps))
         else:
-            draws = self.source.sample(min(solution._estimate.draws, _MOST_GRADIENT_DRAWS))
-            f = SourcePotential(self._template, detach(b), g, self.epsilon)
+            draws = self.source.sample(min(solution._draws, _MOST_GRADIENT_DRAWS))
+            f = Transform(self._template, detach(b), g, self.epsilon)
             if self.epsilon:
-                values = f(draws)
+                values = f.values(draws)
             else:
                 with constant_work(Place.of(b)):
                     chosen = detach(f).choices(detach(draws))
-                values = f.geometry(draws).entries(from_host(np.arange(draws.shape[0]), b), chosen)
+                values = f.geometry(draws).entries(arange(draws.shape[0], b), chosen)
             lagrangian = total(b) * namespace(b).mean(values)
         value = with_gradient_of(solution.value, lagrangian + dot(g, b))
         return self._guarded(solution, value=value)
@@ -167,19 +181,25 @@ class SemiDiscrete(Problem):
     def _transport_cost(self, solution: Any) -> Array:
         if not self.epsilon:
             return solution.value
-        cost = full((), total(self.like) * solution._estimate.cost, self.like)
+        cost = full((), total(self.like) * solution._mean_cost, self.like)
         return self._guarded(solution._replace(value=cost)).value
 
-    def _map(self, solution: Solution, points: Any) -> Array:
-        return solution.potentials[0].images(required_points(points))
+    def _map(self, solution: Any, points: Any) -> Array:
+        return solution._images(points)
 
-    def _interpolate(self, solution: Solution, t: float) -> Sampler:
+    def _interpolate(self, solution: Any, t: float) -> Sampler:
         if abs(total(self.like) - 1) > 1e-5:
             raise InputError(
                 "The interpolant is a Sampler, which has mass 1. Call normalized() on both measures."
             )
-        return Sampler(partial(solution.potentials[0].moved, self.source, t))
+        return Sampler(partial(solution._transform.moved, self.source, t))
 
     def __repr__(self) -> str:
         epsilon = f", epsilon={self.epsilon:.4g}" if self.epsilon else ""
         return f"Balanced({self.source!r}, {self.target!r}, {self._template.cost!r}{epsilon})"
+
+
+def _given_potential(result: Result) -> Array:
+    if not result.potentials:
+        raise InputError("A solver of a semi-discrete problem must return the target's potential, last.")
+    return result.potentials[-1]
