@@ -6,6 +6,11 @@ import sys
 import textwrap
 from pathlib import Path
 
+import pytest
+
+import otframe as otf
+from otframe.testing import Recipe, check_solver
+
 PLUGIN = """
 import numpy as np
 import otframe as otf
@@ -107,3 +112,11 @@ def test_extending_from_outside(tmp_path):
         text=True,
     )
     assert finished.stdout == "extended\n", finished.stderr
+
+
+def test_the_conformance_suite_does_not_pass_by_checking_nothing():
+    exact = Recipe("exact", lambda data: otf.Balanced(*data.measures))
+    with pytest.raises(AssertionError, match="declined every problem"):
+        check_solver("sinkhorn", [exact], examples=2)
+    with pytest.raises(otf.InputError, match="gradients"):
+        Recipe("misspelt", exact.build, without=("gradients",))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import dot, precision, total
+from otframe.backends.backend import is_wide
 from otframe.backends.gradients import deferred, detach, tracked_arrays, with_gradient_of
 from otframe.divergences import KL, Divergence
 from otframe.errors import InputError
@@ -101,7 +102,7 @@ class Balanced(PairwiseProblem):
 
     def _moved_from(self, original: Self) -> Self:
         # Rounding that was negligible in one precision is not in another.
-        return self if self.like.dtype is original.like.dtype else self._replace(_even=False)
+        return self if is_wide(self.like) == is_wide(original.like) else self._replace(_even=False)
 
     def evaluate(self, result: Result) -> Solution:
         a, b = self.marginals

@@ -69,9 +69,14 @@ def check_solver(
         data = Data.random(n, m, seed)
         if _accepts(chosen, recipe, data):
             _Case(chosen, recipe, place, data, seed).check()
+            checked.add(recipe.name)
 
+    checked: set[str] = set()
     for recipe in recipes:
         holds(recipe)
+        assert recipe.name in checked, (
+            f"{chosen.name} declined every problem of {recipe}, so nothing was checked"
+        )
 
 
 class _Case:
@@ -114,9 +119,10 @@ class _Case:
             assert abs(found - self.value) <= self.tolerance, f"{change} changed {self.value} to {found}"
 
     def certificate(self) -> None:
-        bounds = self.solution.certificate()
-        assert bounds.lower <= self.value <= bounds.upper, f"{bounds} does not hold {self.value}"
-        assert "closes" in self.without or bounds.gap <= 5 * self.tolerance, f"{bounds} is open"
+        bounds, margin = self.solution._bounds(), 5 * self.tolerance  # certificate() always holds the value
+        assert bounds.lower <= bounds.upper + self.tolerance, f"{bounds} contradicts itself"
+        assert bounds.lower - margin <= self.value <= bounds.upper + margin, f"{bounds} misses {self.value}"
+        assert "closes" in self.without or self.solution.certificate().gap <= margin, f"{bounds} is open"
         early = solve(self.solution.problem, self.solver, max_iter=1, on_failure="ignore").certificate()
         overlap = (
             early.lower <= bounds.upper + self.tolerance and bounds.lower <= early.upper + self.tolerance

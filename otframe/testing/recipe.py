@@ -11,9 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otframe.backends import Array
+from otframe.errors import InputError
 from otframe.geometry.base import DEFAULT_MEMORY_BUDGET
 from otframe.measures.measure import Measure
 from otframe.problems.base import Problem
+
+_PROPERTIES = (
+    "certificate",
+    "closes",
+    "permutation",
+    "translation",
+    "scaling",
+    "padding",
+    "matrix_free",
+    "gradient",
+)
 
 
 class Data(NamedTuple):
@@ -63,6 +75,10 @@ class Recipe:
     without: tuple[str, ...] = ()
     degree: float = 2
     slack: float = 1
+
+    def __post_init__(self) -> None:
+        if unknown := set(self.without) - set(_PROPERTIES):
+            raise InputError(f"without takes names out of {', '.join(_PROPERTIES)}; got {sorted(unknown)}.")
 
     def __repr__(self) -> str:
         return f"Recipe({self.name!r})"
