@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from otframe.backends import HostArray, to_host
-from otframe.backends.inputs import as_count
+from otframe.backends.inputs import as_count, as_generator
 from otframe.dispatch.solve import solve
 from otframe.distances.linear import LinearOT
 from otframe.errors import InputError
@@ -146,7 +146,7 @@ class LinearOTEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         if len(dimensions := {points.shape[1] for points in clouds}) > 1:
             raise InputError(f"The measures must have one dimension, not {sorted(dimensions)}.")
         weights = np.concatenate([measure.weights for measure in measures]).astype(np.float64)
-        random = np.random.default_rng(self.random_state)
+        random = as_generator(self.random_state)
         drawn = random.choice(np.concatenate(clouds), count, p=weights / weights.sum())
         points, copies = np.unique(drawn, axis=0, return_counts=True)
         return Measure(points, (copies / count).astype(points.dtype))

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 
 from otframe.backends import Array, Backend, Place
-from otframe.backends.inputs import as_floats
+from otframe.backends.inputs import as_floats, as_generator
 from otframe.costs import Power
 from otframe.dispatch.many import solve_many
 from otframe.distances.common import many_options, require_options
 from otframe.distances.kernel import as_kernel
 from otframe.distances.mmd import mmd
+from otframe.distances.pairing import pair_minibatch
 from otframe.distances.sinkhorn import combined, divergence_terms
 from otframe.errors import InputError
 from otframe.measures.measure import Measure
@@ -24,7 +25,7 @@ from otframe.problems.epsilon import Relative
 from otframe.problems.frames import is_count
 from otframe.problems.sliced import Reduce, Sliced
 
-__all__ = ["MMDLoss", "SinkhornLoss", "SlicedLoss", "WassersteinLoss"]
+__all__ = ["MMDLoss", "SinkhornLoss", "SlicedLoss", "WassersteinLoss", "pair_minibatch"]
 
 Reduction = Literal["mean", "sum", "none"]
 Pairs = list[tuple[Measure, Measure]]
@@ -146,7 +147,7 @@ class SlicedLoss(_CloudLoss):
     ) -> None:
         super().__init__(reduction, options)
         self.p, self.directions, self.dim, self.reduce, self.seed = Power(p).p, directions, dim, reduce, seed
-        self._random = np.random.default_rng(seed)
+        self._random = as_generator(seed)
 
     def _values(self, pairs: Pairs) -> list[Array]:
         redraws = self.training and is_count(self.directions)

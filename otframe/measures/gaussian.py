@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from otframe.backends import Array, Immutable, adapter_of, from_host, namespace
 from otframe.backends.arrays import all_finite, full, largest, precision, quietly
-from otframe.backends.inputs import as_count, as_floats, common_place, require_finite
+from otframe.backends.inputs import as_count, as_floats, as_generator, common_place, require_finite
 from otframe.errors import InputError, require_fits
 from otframe.measures.bures import psd_sqrt, symmetric
 from otframe.measures.measure import as_measure, points_of
@@ -86,11 +84,7 @@ def gaussian(mean: Array, cov: Array) -> Gaussian:
 def standard_normal(name: str, shape: tuple[int, ...], like: Array, seed: Any) -> Array:
     """Drawn by NumPy, so that one seed gives the same numbers on every backend."""
     require_fits(name, 8 * math.prod(shape), "Ask for fewer.")
-    try:
-        random = np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"seed must be a whole number, a NumPy Generator or None, not {seed!r}.") from error
-    return from_host(random.standard_normal(shape), like)
+    return from_host(as_generator(seed).standard_normal(shape), like)
 
 
 @quietly
