@@ -47,7 +47,7 @@ class SymmetricSinkhorn(SinkhornStacks, Solver[Balanced]):
         )
 
     def estimate(self, problem: Balanced) -> float:
-        return 1e-3 + 3e-9 * math.prod(problem.geometry.shape)
+        return 1e-3 + 1.5e-9 * math.prod(problem.geometry.shape)
 
     def solve(self, problem: Balanced, run: Run) -> Result:
         geometry, a, epsilon = problem.geometry.prepared(), problem.source.weights, problem.epsilon

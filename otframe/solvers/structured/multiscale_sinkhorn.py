@@ -54,9 +54,9 @@ class MultiscaleSinkhorn(Solver[Balanced]):
 
     def estimate(self, problem: Balanced) -> float:
         n, m = problem.geometry.shape
-        # A device sweeps all pairs faster than the host sweeps some, and small clouds keep their kernel.
-        suits = on_cpu(problem.like) and min(n, m) > _FEW
-        return 0.3 + (2e-9 if suits else 1e-7) * n * m
+        # A device sweeps all pairs faster than the host sweeps some, and a small cloud has too few patches.
+        suits = on_cpu(problem.like) and min(n, m) > _FEW / 2
+        return 0.04 + (2e-9 if suits else 1e-7) * n * m
 
     def solve(self, problem: Balanced, run: Run) -> Result:
         geometry, epsilon, place = problem.geometry, problem.epsilon, Place.of(problem.like)

@@ -14,9 +14,9 @@ from otframe.solvers.scaling.scheme import Sweep
 
 _MOST_PATCHES = 600
 _PLAN_ACCURACY = 1e-2
-_DAMPING = 1e-5
+_DAMPING = 1e-2  # nearly separate clusters have almost no curvature, which must not set the step
 _LONGEST_STEP = 4.0  # in units of ε
-_STALE = 1.0  # the Hessian is made again once the potentials have moved by this many ε, in the mean
+_STALE = 0.3  # the Hessian is made again once the potentials have moved by this many ε, in the mean
 
 
 class TwoLevelScheme(BalancedScheme):
