@@ -59,7 +59,7 @@ class BlockSums:
             g + epsilon * np.log(sizes),
             epsilon,
             accuracy,
-            vectors=columns.basis / sizes[:, None],
+            vectors=columns.basis / np.where(sizes > 0, sizes, 1.0)[:, None],
             lumps=lumps,
         )
         return out.transpose(0, 2, 1, 3).reshape(rows.count * width, -1)

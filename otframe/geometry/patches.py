@@ -45,7 +45,7 @@ class Patches:
     Attributes:
         size: The points in a patch; the last may have fewer.
         count: The number of patches.
-        basis: For each point, the values of its own patch's functions.
+        basis: For each point, the values of its own patch's functions; 0 where it has no weight.
     """
 
     def __init__(self, points: HostArray, order: HostArray, weights: HostArray, most: int) -> None:
@@ -62,7 +62,7 @@ class Patches:
             left = self._sums(function**2)
             # A flat patch has fewer functions than axes.
             functions.append(function / np.sqrt(np.where(left > 1e-12 * size, left, np.inf))[self._patch])
-        self.basis = np.stack(functions, axis=1)
+        self.basis = np.stack(functions, axis=1) * (weights > 0)[:, None]
 
     def project(self, values: HostArray) -> HostArray:
         """The coordinates of the nearest such function, patch after patch."""

@@ -52,6 +52,14 @@ class BalancedScheme(Scheme):
         residual = xp.sum(abs(received - self.weights)) / self._mass
         return Sweep(image, dot(f, self._a) + dot(z, self.weights), residual)
 
+    def inertia(self, z: Array, epsilon: float) -> Array:
+        """Σᵢ Pᵢⱼ² / (aᵢ bⱼ), which is a soft-min at ε / 2."""
+        f = self._rows(z, epsilon)
+        squared = SoftTransforms(self._geometry, epsilon / 2).columns(f + epsilon / 2 * self._log_a)
+        return namespace(z).exp(
+            self._log_b + 2 * (self._columns(f, epsilon) - self._finite(squared)) / epsilon
+        )
+
     def rounding(self, z: Array) -> float:
         f, g = in_gauge(self._f, z, self._a, self.weights)
         return (

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from otframe.backends import Array, adapter_of, namespace
-from otframe.backends.arrays import assigned, full, precision
+from otframe.backends.arrays import assigned, clip, divide, full, precision
 from otframe.solvers.scaling.scheme import Sweep
 
 _MEMORY = 20
+_LEAST_CURVATURE = 3e-4
 _FIRST_RADIUS, _LEAST_RADIUS = 4.0, 0.1  # in units of ε
 
 
@@ -26,6 +27,8 @@ class Anderson:
         xp = self._xp = namespace(start)
         self._sweep, self._epsilon, self._count = sweep, epsilon, 0
         self._metric = xp.sqrt(weights / xp.max(weights, axis=-1, keepdims=True)) / epsilon
+        self._stretch: Array = 1.0
+        self._boost: Array | None = None
         self.best = sweep(start)
         self._move = (self.best.image - start) * self._metric
         self._guess = self.best.image
@@ -61,7 +64,17 @@ class Anderson:
     @property
     def report(self) -> Array:
         """The largest move that the best sweep makes, in units of ε; a light atom's counts for less."""
-        return self._xp.max(abs(self._move))
+        return self._xp.max(abs(self._move) / self._stretch)
+
+    def precondition(self, inertia: Array) -> None:
+        """From now on, move each entry as far as it would go alone; see `Scheme.inertia`."""
+        xp = self._xp
+        gain = 1 / (xp.where(inertia < 1, 1 - inertia, 0.0) + _LEAST_CURVATURE)
+        change, self._stretch = xp.sqrt(gain) / self._stretch, xp.sqrt(gain)
+        self._metric, self._move = self._metric * change, self._move * change
+        self._move_changes = self._move_changes * change[..., None, :]
+        self._gram = self._move_changes @ self._move_changes.mT
+        self._boost = divide(gain - 1, self._metric)
 
     def _remember(self, image_change: Array, move_change: Array) -> None:
         slot = self._count % self._ridge.shape[0]
@@ -77,6 +90,9 @@ class Anderson:
         gram = self._gram + self._ridge * (self._gram * max(1e-10, self._rounding) + self._tiny)
         mixture = adapter_of(gram).solve_regular(gram, changes @ self._move[..., None])
         leap = -(mixture.mT @ self._image_changes)[..., 0, :]
+        if self._boost is not None:
+            left = self._move - (mixture.mT @ changes)[..., 0, :]
+            leap = leap + clip(self._boost * left, -self._epsilon, self._epsilon)
         length = xp.max(abs(leap), axis=-1)
         usable = xp.isfinite(length) & (self._misses < 2)
         self._reach = xp.where(usable, xp.minimum(length, self._radius), 0.0)

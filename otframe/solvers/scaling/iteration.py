@@ -23,6 +23,7 @@ _SETTLED_MOVE = (
     0.05  # in units of ε; outliers weigh little in a residual, and are slow to move at a smaller ε
 )
 _CLIMB_AFTER, _CLIMB, _MOST_CLIMBS = 10, 3, 5  # sweeps, levels, times
+_REVIEW, _SLOW = 10, 0.2  # so many sweeps are slow if they leave this share of the residual
 _FLOOR_DUE = 30  # sweeps of a stage before rounding is suspected
 _COLD_RESIDUAL = 0.7  # a warm start this far off is no better than annealing
 _HIGHEST_FLOOR = 2e-2  # past it the plan is rounding noise, which must not pass as converged
@@ -63,6 +64,7 @@ class _Descent:
         """Have the next step begin the stage ε · 3^level."""
         self._level, self.potentials, self._uses_newton = level, z, newton or self._tight
         self._method: Anderson | Newton | None = None
+        self._review_due, self._reviewed = 1, math.inf
         self._turn: tuple[float, float] | None = None
         self._spent, self._floor, self._floor_due, self._floor_is_final = 0, 0.0, _FLOOR_DUE, False
 
@@ -88,7 +90,7 @@ class _Descent:
             waits = bool(self._level) and not settled and self._spent < self._scheme.patience
         if residual <= self._target(residual) and not waits:
             return Step(residual, count, done=self._finish_stage(settled), restarts=self._method is None)
-        self._escalate(method, settled)
+        self._escalate(method, residual, settled)
         return Step(residual, count, done=False, restarts=self._method is None)
 
     def _advanced(self, count: int) -> Anderson | Newton:
@@ -146,7 +148,7 @@ class _Descent:
     def _may_climb(self) -> bool:
         return self._level == self._top and self._spent >= _CLIMB_AFTER and self._climbs > 0
 
-    def _escalate(self, method: Anderson | Newton, settled: bool) -> None:
+    def _escalate(self, method: Anderson | Newton, residual: float, settled: bool) -> None:
         if isinstance(method, Anderson):
             if self._may_climb and not settled:
                 self._top, self._climbs = self._top + _CLIMB, self._climbs - 1
@@ -154,8 +156,18 @@ class _Descent:
             elif self._spent >= 30 + 2 * self._scheme.newton_price:
                 self._scheme.sharpen()
                 self._enter(self._level, self.potentials, newton=True)
+            elif self._spent >= self._review_due:
+                self._review(method, residual)
         elif self._turn and not self._tight and method.steps >= _NEWTON_STEPS:
             self._tight, self._solved = True, None
             self._enter(self._top, self._start)
         elif self._turn and method.steps >= _TIGHT_NEWTON_STEPS:
             self._run.stall()
+
+    def _review(self, method: Anderson, residual: float) -> None:
+        """Precondition slow sweeps. That costs as much as several, so it then stands for a while."""
+        slow = residual > _SLOW * self._reviewed
+        if slow and (inertia := self._scheme.inertia(self.potentials, self._epsilon)) is not None:
+            method.precondition(inertia)
+        wait = 3 * _REVIEW if slow else _REVIEW
+        self._review_due, self._reviewed = self._spent + wait, residual * _SLOW ** (wait / _REVIEW - 1)

@@ -48,6 +48,13 @@ class Scheme(ABC):
         """The one number that a batch's residuals are judged by, still on the device."""
         return best.residual
 
+    def inertia(self, z: Array, epsilon: float) -> Array | None:
+        """The diagonal of the sweep's Jacobian near z, in [0, 1]; `None` if it is not known.
+
+        It is near 1 for an atom that trades with only one partner, whose potential a sweep barely moves.
+        """
+        return None
+
     def confirms(self, z: Array, epsilon: float, tol: float) -> bool:
         """Whether the result that would be returned for z, measured afresh, is within `tol`."""
         return True

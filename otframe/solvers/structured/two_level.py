@@ -16,6 +16,7 @@ _MOST_PATCHES = 600
 _PLAN_ACCURACY = 1e-2
 _DAMPING = 1e-2  # nearly separate clusters have almost no curvature, which must not set the step
 _LONGEST_STEP = 4.0  # in units of ε
+_LONER = 0.9  # the inertia of an atom that trades with one partner
 _STALE = 0.3  # the Hessian is made again once the potentials have moved by this many ε, in the mean
 
 
@@ -29,11 +30,12 @@ class TwoLevelScheme(BalancedScheme):
     def __init__(self, geometry: PointCloud, a: HostArray, b: HostArray, accuracy: float) -> None:
         super().__init__(geometry, a, b, accuracy)
         self._cloud, self._made_at = geometry, (math.nan, np.zeros(0))
+        self._grouped = np.ones(len(b), bool)
 
     def sweep(self, z: HostArray, epsilon: float) -> Sweep:
         plain = super().sweep(z, epsilon)
         move, (made_for, made_at) = plain.image - z, self._made_at
-        if not np.isfinite(move).all():
+        if not (np.isfinite(move).all() and self._grouped.any()):
             return plain
         if made_for != epsilon or self._mean_deviation(z - made_at) > _STALE * epsilon:
             self._restrict_hessian(z, np.exp(self._log_b - move / epsilon), epsilon)
@@ -43,15 +45,20 @@ class TwoLevelScheme(BalancedScheme):
         longest = _LONGEST_STEP * epsilon
         return plain._replace(image=plain.image + step * (longest / max(np.abs(step).max(), longest)))
 
+    def inertia(self, z: HostArray, epsilon: float) -> HostArray:
+        """Loners get the larger step of their own, and leave the patches so as not to be moved twice."""
+        inertia = super().inertia(z, epsilon)
+        self._grouped, self._made_at = ~(inertia > _LONER), (math.nan, z)
+        return np.where(self._grouped, 0.0, inertia)
+
     def _mean_deviation(self, change: HostArray) -> float:
         return float(np.abs(change - change @ self.weights / self._mass) @ self.weights) / self._mass
 
     def _restrict_hessian(self, z: HostArray, received: HostArray, epsilon: float) -> None:
         cloud, (row_order, column_order) = self._cloud, self._cloud._orders
         rows = Patches(cloud.x, row_order.of(cloud.x), self._a, _MOST_PATCHES)
-        self._patches = Patches(
-            cloud.y, column_order.of(cloud.y), received + _DAMPING * self.weights, _MOST_PATCHES
-        )
+        masses = self._grouped * (received + _DAMPING * self.weights)
+        self._patches = Patches(cloud.y, column_order.of(cloud.y), masses, _MOST_PATCHES)
         f, g = self._f + epsilon * self._log_a, z + epsilon * self._log_b
         plan = cloud._block_sums().between_patches(f, g, epsilon, _PLAN_ACCURACY, rows, self._patches)
         plan[~(np.abs(plan) > 1e-30)] = 0.0  # their products would be subnormal, and very slow
