@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from otframe.backends import Array, Immutable, move, namespace
+from otframe.backends import Array, Immutable, cached, move, namespace
 from otframe.backends.arrays import full, item_size
 from otframe.backends.inputs import common_place
 from otframe.costs import Euclidean
@@ -12,7 +12,7 @@ from otframe.errors import InputError, require_fits
 from otframe.geometry.base import ALL, Geometry
 from otframe.geometry.cost_matrix import CostMatrix, stored_costs
 from otframe.geometry.graph import Graph
-from otframe.geometry.point_cloud import cloud
+from otframe.geometry.point_cloud import PointCloud, cloud
 from otframe.measures.measure import Measure, as_measure, atoms, points_of
 
 
@@ -67,6 +67,14 @@ class Space(Immutable):
         require_fits(f"The distances of {len(self)} atoms", size, "Read them with geometry.block().")
         return self.geometry.block(ALL, ALL)
 
+    @cached
+    def _is_symmetric(self) -> bool:
+        geometry, xp = self.geometry, namespace(self.geometry.like)
+        form = geometry._axis_sum() if isinstance(geometry, PointCloud) else None
+        if form is not None and form.x.shape == form.y.shape and bool(xp.all(form.x == form.y)):
+            return True
+        return bool(xp.all((matrix := self.matrix) == matrix.T))
+
     def _part(self, indices: Array, weights: Array) -> Space:
         """Some of the atoms, with new weights."""
         return self._replace(measure=atoms(None, weights), geometry=self.geometry.subset(indices, indices))
@@ -91,10 +99,6 @@ def as_space(value: Any, name: str) -> Space:
         return value if isinstance(value, Space) else Space(value)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-def is_symmetric(matrix: Array) -> bool:
-    return bool(namespace(matrix).all(matrix == matrix.T))
 
 
 def _is_networkx(value: Any) -> bool:

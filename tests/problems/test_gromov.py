@@ -36,7 +36,7 @@ def energy(form, plan):
 
 def quick(problem, **options):
     return otf.solve(
-        problem, (GromovSinkhorn if problem.epsilon else GromovConditionalGradient)(1), **options
+        problem, (GromovSinkhorn if problem.epsilon else GromovConditionalGradient)(restarts=1), **options
     )
 
 
@@ -173,7 +173,10 @@ def test_unlike_adjacency_matrices_converge_inside_a_face():
 
 def test_solver_options_matter():
     problem = otf.GromovWasserstein(*random_clouds(12, 12, seed=3)[::2])
-    runs = [otf.solve(problem, GromovConditionalGradient(*given)) for given in ((0, 0), (8, 0), (8, 1))]
+    runs = [
+        otf.solve(problem, GromovConditionalGradient(restarts=k, seed=seed))
+        for k, seed in ((0, 0), (8, 0), (8, 1))
+    ]
     assert runs[1].value <= runs[0].value and runs[1].iterations > runs[0].iterations
     assert runs[1].history.residuals != runs[2].history.residuals
     assert otf.solve(problem, init=runs[1]).iterations == 1

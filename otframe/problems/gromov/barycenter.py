@@ -12,7 +12,7 @@ from otframe.backends.gradients import detach, tracked_arrays, with_gradient_of,
 from otframe.backends.inputs import as_count, as_number, common_place
 from otframe.errors import InputError, require_fits
 from otframe.geometry.point_cloud import cloud
-from otframe.geometry.space import Space, as_space, is_symmetric, matrix_space
+from otframe.geometry.space import Space, as_space, matrix_space
 from otframe.measures.measure import as_points, as_weights
 from otframe.plans import Plan
 from otframe.problems.base import Problem, Result, Solution
@@ -28,12 +28,11 @@ class GromovBarycenterSolution(LocalSolution):
     Attributes:
         space: The barycenter.
         features: Its atoms' features, if the spaces have some.
-        plans: The coupling from it to each space.
+        plan: The couplings from it to each space, as a tuple.
     """
 
     space: Space
     features: Array | None
-    plans: tuple[Plan, ...]
 
 
 class GromovBarycenter(Problem):
@@ -103,7 +102,7 @@ class GromovBarycenter(Problem):
 
     @property
     def _symmetric(self) -> bool:
-        return all(is_symmetric(space.matrix) for space in self.spaces)
+        return all(space._is_symmetric for space in self.spaces)
 
     def _comparisons(self, matrix: Array, features: Array | None) -> list[GromovWasserstein]:
         """The problems from a candidate to each space."""
@@ -137,13 +136,11 @@ class GromovBarycenter(Problem):
             (value, result.extras["centre"], [s.plan for s in found]), place
         )
         space = matrix_space(self._masses, matrix)
-        return GromovBarycenterSolution(self, value)._replace(
-            space=space, features=features, plans=tuple(plans)
-        )
+        return GromovBarycenterSolution(self, value, tuple(plans))._replace(space=space, features=features)
 
     def _matched(self, solution: Any) -> list[tuple[GromovWasserstein, Plan]]:
         comparisons = detach(self)._replace(spaces=self.spaces, features=self.features)._comparisons
-        return list(zip(comparisons(solution.space.matrix, solution.features), solution.plans, strict=True))
+        return list(zip(comparisons(solution.space.matrix, solution.features), solution.plan, strict=True))
 
     def certify(self, solution: Solution) -> Certificate:
         """The lower end is the variance, across the spaces, of the root mean square of their distances."""

@@ -38,7 +38,7 @@ def bounding_costs(problem: GromovWasserstein, bins: int) -> Geometry:
 
 def lower_bound(problem: GromovWasserstein, adviser: Adviser | None) -> float:
     """The profile bound where it holds; elsewhere, each term at its least."""
-    (a, b), mass, (n, m) = problem._weights, problem._margins.mass, problem.shape
+    (a, b), mass, (n, m) = problem._weights, problem._margins.mass, problem._shape
     least_loss = 0.0 if problem._loss.regular else problem.alpha * _least_loss(problem)
     linear = problem._linear_costs() + full((1, 1), 0.0, a)
     least_linear = float(namespace(a).min(linear))

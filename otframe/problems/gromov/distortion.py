@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from otframe.backends import Array, adapter_of, namespace
@@ -10,12 +12,10 @@ from otframe.backends.arrays import full, largest, take
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
 from otframe.geometry.cost_matrix import stored_costs
-from otframe.geometry.space import Space, is_symmetric
+from otframe.geometry.space import Space
 from otframe.plans import DensePlan, Plan, SparsePlan
 from otframe.problems.gromov.loss import Loss, SplitLoss, joined
 from otframe.problems.gromov.product import ProductPlan
-
-_FLUSH = 2.0**-60  # added and taken away, it rounds to zero what would be slow subnormal numbers
 
 
 class Distortion(ABC):
@@ -43,43 +43,38 @@ class Distortion(ABC):
 class DenseDistortion(Distortion):
     """The moments are the n×m matrix of B(P, ·) itself."""
 
-    def __init__(self, source: Array, target: Array, loss: Loss) -> None:
+    def __init__(self, source: Array, target: Array, loss: Loss, symmetric: bool) -> None:
         self._loss = loss
         self._sides = [(source, target)]
-        if not (is_symmetric(source) and is_symmetric(target)):
+        if not symmetric:
             self._sides.append((source.T, target.T))
         self._split = None
-        self._narrow: list[tuple[Array, Array]] | None = None
         if isinstance(loss, SplitLoss):
             self._split = [(*loss.left(u), *loss.right(v)) for u, v in self._sides]
 
     def moments(self, plan: Plan) -> Array:
-        if self._split is None:
-            rows, columns, masses = _entries(plan)
-            parts = [self._summed(u, v, rows, columns, masses) for u, v in self._sides]
-        else:
-            p, q = plan.marginals
-            parts = [joined(_sandwich(h, plan, k), p @ f, q @ g) for f, h, g, k in self._split]
-        return parts[0] if len(parts) == 1 else (parts[0] + parts[1]) / 2
+        if self._split is not None:
+            return _split_moments(self._split, plan)
+        entries = _entries(plan)
+        return _mean([self._summed(u, v, *entries) for u, v in self._sides])
 
-    def updated(self, moments: Array, change: Array) -> Array | None:
-        """`moments` after a small change of the plan, by products in float32; `None` for a loss with no products."""
-        if self._split is None:
-            return None
-        xp, (p, q) = namespace(change), DensePlan(change).marginals
-        if self._narrow is None:
-            self._narrow = [
-                (xp.astype(h.T, xp.float32), xp.astype(k, xp.float32)) for _, h, _, k in self._split
-            ]
-        size, share = largest(change) or 1.0, 1 / len(self._split)
-        narrow = xp.astype(change, xp.float32) / size + _FLUSH
-        narrow -= _FLUSH
-        for (f, _, g, _), (h, k) in zip(self._split, self._narrow, strict=True):
-            products = xp.astype(h @ (narrow @ k), change.dtype)
-            products *= share * size
-            products += moments
-            moments = joined(products, share * (p @ f), share * (q @ g))
-        return moments
+    @cached_property
+    def narrows(self) -> bool:
+        """Whether `updated` may be called: the loss splits, and its terms are of a size that float32 holds."""
+        return self._split is not None and all(1e-12 < largest(term) < 1e12 for term in self._split[0])
+
+    @cached_property
+    def _narrow_split(self) -> list[list[Array]]:
+        xp = namespace(self._sides[0][0])
+        return [[xp.astype(term, xp.float32) for term in terms] for terms in self._split or ()]
+
+    def updated(self, moments: Array, difference: Array, unit: float) -> Array:
+        """`moments` after the plan has changed by `unit` times a small float32 `difference`."""
+        xp = namespace(moments)
+        result = xp.astype(_split_moments(self._narrow_split, DensePlan(difference)), moments.dtype)
+        result *= unit
+        result += moments
+        return result
 
     def _summed(self, u: Array, v: Array, rows: Array, columns: Array, masses: Array) -> Array:
         sums, count = full((u.shape[0], v.shape[0]), 0.0, u), masses.shape[0]
@@ -93,10 +88,18 @@ class DenseDistortion(Distortion):
 
     def costs(self, moments: Array, factor: float, extra: Any) -> Geometry:
         costs = factor * moments
-        costs += extra
-        geometry = stored_costs(costs)
-        vars(geometry)["forbids"] = False
-        return geometry
+        if not isinstance(extra, float) or extra:
+            costs += extra
+        return stored_costs(costs)._replace(forbids=False)
+
+
+def _split_moments(sides: Sequence[Sequence[Array]], plan: Plan) -> Array:
+    p, q = plan.marginals
+    return _mean([joined(_sandwich(h, plan, k), p @ f, q @ g) for f, h, g, k in sides])
+
+
+def _mean(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else (parts[0] + parts[1]) / 2
 
 
 def _entries(plan: Plan) -> tuple[Array, Array, Array]:

@@ -83,7 +83,7 @@ class GromovWasserstein(Problem):
         self._loss = as_loss(loss, self.like)
         self._margins = declare_margins(self.like, self.target.measure.weights, penalty, mass)
         if self._factors() is None:
-            n, m = self.shape
+            n, m = self._shape
             way_out = "Give both spaces SqEuclidean() distances, with no features or loss; or subsample them."
             require_fits(
                 f"Comparing {n} atoms with {m}", 8 * (3 * n * n + 3 * m * m + 4 * n * m), way_out, 2**33
@@ -102,7 +102,7 @@ class GromovWasserstein(Problem):
         return self.source.measure.weights
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def _shape(self) -> tuple[int, int]:
         return len(self.source), len(self.target)
 
     @property
@@ -121,7 +121,9 @@ class GromovWasserstein(Problem):
             return FactoredDistortion(points[0], self.like, points[1], self.target.measure.weights)
         matrices = [space.geometry.prepared().block(ALL, ALL) for space in (self.source, self.target)]
         self._loss.check(*matrices)
-        return DenseDistortion(matrices[0], matrices[1], self._loss)
+        return DenseDistortion(
+            matrices[0], matrices[1], self._loss, self.source._is_symmetric and self.target._is_symmetric
+        )
 
     def _linear_costs(self) -> Any:
         return 0.0 if self.features is None else (1 - self.alpha) * self.features.block(ALL, ALL)
@@ -136,7 +138,7 @@ class GromovWasserstein(Problem):
 
     def _energy(self, plan: Plan) -> Array:
         """E, with the features' term."""
-        most = sum(self.shape) if self._factors() is None else _MOST_SUMMED_ENTRIES
+        most = sum(self._shape) if self._factors() is None else _MOST_SUMMED_ENTRIES
         if isinstance(plan, SparsePlan) and plan.masses.shape[0] <= most:
             value = sparse_distortion(self.source, self.target, self._loss, plan)
         else:
@@ -157,9 +159,9 @@ class GromovWasserstein(Problem):
 
     def evaluate(self, result: Result) -> Solution:
         plan, potentials, place = result.plan, result.potentials, Place.of(self.like)
-        if not isinstance(plan, Plan) or plan.shape != self.shape:
+        if not isinstance(plan, Plan) or plan.shape != self._shape:
             raise InputError(
-                f"A solver of GromovWasserstein returns a Plan of shape {self.shape}, not {plan!r}."
+                f"A solver of GromovWasserstein returns a Plan of shape {self._shape}, not {plan!r}."
             )
         wide, wide_plan = move((self, plan), place.widened())
         value = place.receive(wide._energy(wide_plan) + wide._regularisation(wide_plan))
@@ -193,7 +195,7 @@ class GromovWasserstein(Problem):
             tracked
             or self.epsilon
             or self._margins.soft
-            or not solution.plan._most_entries(0) < sum(self.shape)
+            or not solution.plan._most_entries(0) < sum(self._shape)
         ):
             return self._guarded(solution, value=value)
         return self._guarded(solution, value=value, plan=solution.plan)  # a vertex is locally constant

@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from otframe.backends import HostArray, from_host, to_host
-from otframe.geometry import Geometry, PointCloud
+from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.point_cloud import cloud
-from otframe.geometry.space import Space, is_symmetric
+from otframe.geometry.space import Space
 from otframe.problems.gromov.loss import Loss, SquareLoss
 
 _FEWEST_BINS = 8
@@ -30,7 +30,7 @@ def profile_costs(source: Space, target: Space, loss: Loss, bins: int, factor: f
     weights = [np.asarray(to_host(space.measure.weights), np.float64) for space in spaces]
     weights = [w / w.sum() for w in weights]
     views = [[space.geometry for space in spaces]]
-    if not all(map(_is_symmetric, spaces)):
+    if not (source._is_symmetric and target._is_symmetric):
         views.append([space.geometry.T for space in spaces])
     parts = []
     for view in views:
@@ -42,13 +42,6 @@ def profile_costs(source: Space, target: Space, loss: Loss, bins: int, factor: f
     if isinstance(loss, SquareLoss):
         return cloud(u * widths**0.5, v * widths**0.5)
     return stored_costs(loss.table(u.T, v.T, widths))
-
-
-def _is_symmetric(space: Space) -> bool:
-    form = space.geometry._axis_sum() if isinstance(space.geometry, PointCloud) else None
-    if form is not None and np.array_equal(to_host(form.x), to_host(form.y)):
-        return True
-    return is_symmetric(space.matrix)
 
 
 def _is_uniform(weights: HostArray) -> bool:

@@ -41,7 +41,7 @@ class GromovBlockDescent(Solver[GromovBarycenter]):
     takes_numpy_views = True
     host_work = "the pivots and the choice of starts"
 
-    def __init__(self, seed: int = 0) -> None:
+    def __init__(self, *, seed: int = 0) -> None:
         self.seed = as_count(seed, "seed", least=0)
 
     def estimate(self, problem: GromovBarycenter) -> float:
@@ -51,7 +51,9 @@ class GromovBlockDescent(Solver[GromovBarycenter]):
         problem = move(problem, Place.of(problem.like).widened())
         guess = centre = self._first_guess(problem, run.init)
         restarts = min(_RESTARTS, *map(cheap_restarts, problem._comparisons(*guess)))
-        solver = (GromovSinkhorn if problem.epsilon else GromovConditionalGradient)(restarts, self.seed)
+        solver = (GromovSinkhorn if problem.epsilon else GromovConditionalGradient)(
+            restarts=restarts, seed=self.seed
+        )
         found: list[Solution] = []
         value, searches, scale = math.inf, _SEARCHES, problem._spread() or 1.0
 

@@ -138,7 +138,7 @@ class GromovConditionalGradient(MultiStart):
         starts, cheap = Starts(landscape, self.seed), cheap_restarts(problem)
         # Where a descent is dear, a match that leaves next to nothing to gain ends the search.
         hasty = self.restarts is None and cheap == 0
-        if max(problem.shape) > 2 * SAMPLE and problem._margins.balanced:
+        if max(problem._shape) > 2 * SAMPLE and problem._margins.balanced:
             outer = starts.outermost_match(run, self)
             if outer is not None:
                 yield outer

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import array_api_extra as xpx
 import numpy as np
 
-from otframe.backends import Array, from_host, namespace, to_host
+from otframe.backends import Array, namespace, to_host
+from otframe.backends.arrays import precision
 
 _MEMORY = 5
 
@@ -13,48 +13,53 @@ _MEMORY = 5
 class Extrapolation:
     """Unlike the scaling iteration's, it remembers few steps, and forgets them all when the moves grow.
 
-    Growing moves mean that the map is leaving a saddle, to which extrapolation would lead back.
+    Growing moves mean that the map is leaving a saddle, to which extrapolation would lead back. It sees only
+    differences of points, never the points, so float32 serves however close they come.
     """
 
-    def __init__(self, like: Array) -> None:
-        shape, xp = (_MEMORY, like.shape[0]), namespace(like)
-        self._points, self._moves = (xp.zeros(shape, dtype=like.dtype, device=like.device) for _ in "ab")
-        self._gram = np.zeros((_MEMORY, _MEMORY))
-        self._slots: list[int] = []
-        self._damping = 1.0
+    def __init__(self) -> None:
+        self._moves: list[Array] = []
+        #: From the image of each remembered point to that of the next.
+        self._links: list[Array] = []
+        self._gram, self._damping = np.zeros((0, 0)), 1.0
+        self._stride: Array = None  # from the last good point to the guess
 
-    def contraction(self, point: Array, move: Array) -> float:
-        """The length of the move from `point`, over that of the step that led there."""
-        stride = point - self._points[self._slots[-1], :]
-        ahead, behind = float(move @ move), float(stride @ stride)
+    def contraction(self, move: Array) -> float:
+        """The length of the move from the guess, over that of the step that led there."""
+        ahead, behind = float(move @ move), float(self._stride @ self._stride)
         return (ahead / behind) ** 0.5 if behind else float(ahead > 0)
 
-    def advance(self, point: Array, move: Array) -> Array:
-        """The next guess, given that the map sends `point` to `point + move`."""
-        xp, earlier = namespace(point), self._slots[1 - _MEMORY :]
-        slot = min(set(range(_MEMORY)) - set(earlier))
-        self._points = xpx.at(self._points)[slot, :].set(point, xp=xp)
-        self._moves = xpx.at(self._moves)[slot, :].set(move, xp=xp)
-        used = max([slot, *earlier]) + 1
-        self._gram[slot, :used] = self._gram[:used, slot] = to_host(self._moves[:used, :] @ move)
-        grows = earlier and self._gram[slot, slot] > self._gram[earlier[-1], earlier[-1]]
-        self._slots = [slot] if grows else [*earlier, slot]
-        return self._guess()
+    def advance(self, move: Array) -> Array:
+        """The step from the guess to the next one, given that the map moves the guess by `move`."""
+        kept = min(len(self._moves), _MEMORY - 1)
+        moves = [*self._moves[len(self._moves) - kept :], move]
+        gram = np.pad(self._gram[len(self._gram) - kept :, len(self._gram) - kept :], (0, 1))
+        gram[-1] = gram[:, -1] = to_host(namespace(move).stack([other @ move for other in moves]))
+        if not kept or gram[-1, -1] > gram[-2, -2]:
+            self._moves, self._links, self._gram = [move], [], gram[-1:, -1:]
+        else:
+            link = move - moves[-2]
+            link += self._stride
+            self._moves, self._links, self._gram = moves, [*self._links, link][-kept:], gram
+        self._stride = self._extrapolated()
+        return self._stride
 
     def retreat(self) -> Array:
-        """After a bad guess: a plain step from the last good one, halved if that is what just failed."""
-        self._damping /= 2 if len(self._slots) == 1 else 1
-        self._slots = self._slots[-1:]
-        return self._guess()
+        """The step from a bad guess to a plain step from the last good point, halved if that is what failed."""
+        self._damping /= 1 if self._links else 2
+        self._moves, self._links, self._gram = self._moves[-1:], [], self._gram[-1:, -1:]
+        failed, self._stride = self._stride, self._extrapolated()
+        return self._stride - failed
 
-    def _guess(self) -> Array:
-        gram, used = self._gram[np.ix_(self._slots, self._slots)], max(self._slots) + 1
-        gram = gram / (gram.max() or 1.0)
-        shares = np.zeros(used)
-        shares[self._slots] = np.linalg.solve(
-            gram + np.diag(1e-9 * gram.diagonal() + 1e-200), np.ones(len(gram))
-        )
-        sent = from_host(shares / shares.sum(), self._points)
-        guess = sent @ self._points[:used, :]
-        guess += (self._damping * sent) @ self._moves[:used, :]
-        return guess
+    def _extrapolated(self) -> Array:
+        """From the last point to the mixture of the images whose moves mix to the shortest."""
+        gram, ridge = self._gram / (self._gram.max() or 1.0), max(1e-9, 8 * precision(self._moves[0]))
+        shares = np.linalg.solve(gram + np.diag(ridge * gram.diagonal() + 1e-200), np.ones(len(gram)))
+        shares /= shares.sum()
+        terms = list(zip(-shares.cumsum()[:-1], self._links, strict=True))
+        if self._damping < 1:
+            terms += zip((self._damping - 1) * shares, self._moves, strict=True)
+        stride = self._moves[-1]
+        for factor, vector in terms:
+            stride = float(factor) * vector + stride
+        return stride

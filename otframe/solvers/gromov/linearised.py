@@ -52,7 +52,7 @@ class Landscape:
     def exchanges(self) -> Exchanges | None:
         """Where they are cheap."""
         problem, loss = self.problem, self.problem._loss
-        if sum(problem.shape) > _MOST_EXCHANGING_ATOMS or not isinstance(loss, SplitLoss):
+        if sum(problem._shape) > _MOST_EXCHANGING_ATOMS or not isinstance(loss, SplitLoss):
             return None
         return Exchanges(problem.source, problem.target, loss, problem.alpha)
 

@@ -28,19 +28,19 @@ _TRIAL_STEPS, _FINAL_STEPS = 100, 3_000
 
 def step_seconds(problem: GromovWasserstein) -> float:
     """A model, never a measurement, so that the answer does not depend on the machine."""
-    n, m = problem.shape
+    n, m = problem._shape
     product = 3e-11 if isinstance(problem._loss, SplitLoss) else 5e-9
     return (5e-4 + n * m * (1e-7 + product * (n + m))) * (1 if problem._margins.balanced else 3)
 
 
 def cheap_restarts(problem: GromovWasserstein) -> int:
     affordable = int(_RESTART_SECONDS / (_STEPS_A_START * step_seconds(problem)))
-    return min(affordable, _MOST_RESTARTS, math.prod(problem.shape) // 3)
+    return min(affordable, _MOST_RESTARTS, math.prod(problem._shape) // 3)
 
 
 def is_huge(problem: GromovWasserstein) -> bool:
     """Whether even the starts must keep away from n×n arrays."""
-    return max(problem.shape) ** 2 > _MOST_PROFILED_PAIRS and problem._factors() is not None
+    return max(problem._shape) ** 2 > _MOST_PROFILED_PAIRS and problem._factors() is not None
 
 
 def is_close_match(landscape: Landscape, value: float, share: float = 5e-3) -> bool:
@@ -74,7 +74,7 @@ class MultiStart(Solver[GromovWasserstein]):
     takes_numpy_views = True
     _descent: ClassVar[type[Descent]]
 
-    def __init__(self, restarts: int | None = None, seed: int = 0) -> None:
+    def __init__(self, *, restarts: int | None = None, seed: int = 0) -> None:
         self.restarts = None if restarts is None else as_count(restarts, "restarts", least=0)
         self.seed = as_count(seed, "seed", least=0)
 
@@ -86,7 +86,7 @@ class MultiStart(Solver[GromovWasserstein]):
         # The distortion is a small difference of large sums, which float32 cannot hold.
         place = Place.of(problem.like).widened()
         wide, start = move((problem, _initial_plan(problem, run)), place)
-        small = math.prod(problem.shape) <= _MOST_HOST_PAIRS and not holds_user_code(problem)
+        small = math.prod(problem._shape) <= _MOST_HOST_PAIRS and not holds_user_code(problem)
         if start is None and small and place != place.on_host():
             found = self._search(move(wide, place.on_host()), None, run)
             start = move(found.plan, place)
@@ -111,8 +111,10 @@ def _initial_plan(problem: GromovWasserstein, run: Run) -> Plan | None:
     if run.init is None:
         return None
     plan = run.init.plan
-    if not isinstance(plan, Plan) or plan.shape != problem.shape or not all_finite(plan.marginals[0]):
-        raise InputError(f"init has the plan {plan!r}, but this needs a finite one of shape {problem.shape}.")
+    if not isinstance(plan, Plan) or plan.shape != problem._shape or not all_finite(plan.marginals[0]):
+        raise InputError(
+            f"init has the plan {plan!r}, but this needs a finite one of shape {problem._shape}."
+        )
     return plan
 
 

@@ -81,7 +81,7 @@ class Starts:
         columns = [self._first_partner(rows[0])]
         for count in range(1, len(rows)):
             chosen = from_host(np.array(columns), self._like)
-            distances = problem.target.geometry.subset(chosen, arange(problem.shape[1], chosen)).block(
+            distances = problem.target.geometry.subset(chosen, arange(problem._shape[1], chosen)).block(
                 ALL, ALL
             )
             misfit = to_host(problem._loss(between[:count, count : count + 1], distances)).sum(axis=0)
@@ -114,7 +114,7 @@ class Starts:
         atoms = [order[-SAMPLE:] for order in self._orders]
         masses = [weights[chosen] for weights, chosen in zip(self._weights, atoms, strict=True)]
         small = self._restricted(atoms, masses)
-        found = run.solve(small, type(solver)(0, solver.seed), required=False)
+        found = run.solve(small, type(solver)(restarts=0, seed=solver.seed), required=False)
         close = is_close_match(Landscape(small), float(found.value), _CLOSE_SAMPLE)
         return self._lifted(found.plan, atoms) if close else None
 
@@ -122,7 +122,7 @@ class Starts:
         """The solution on several times fewer atoms, drawn evenly along the order of eccentricity."""
         atoms, masses = [], []
         for order, weights in zip(self._orders, self._weights, strict=True):
-            count = max(self._problem.shape) // _THINNING
+            count = max(self._problem._shape) // _THINNING
             count = count if count > 2_000 else 2 * SAMPLE if count < 500 else 2_001
             drawn, counts = np.unique(
                 order[pick(weights[order], (np.arange(count) + 0.5) / count)], return_counts=True
@@ -146,13 +146,13 @@ class Starts:
         ends = [
             take(from_host(chosen, self._like), at) for chosen, at in zip(atoms, (rows, columns), strict=True)
         ]
-        return SparsePlan(ends[0], ends[1], masses, self._problem.shape)
+        return SparsePlan(ends[0], ends[1], masses, self._problem._shape)
 
     def _plan(self, rows: HostArray, columns: HostArray, shares: HostArray) -> Plan:
         parts = [
             from_host(part, self._like) for part in (rows, columns, shares * (self._mass / shares.sum()))
         ]
-        return SparsePlan(parts[0], parts[1], parts[2], self._problem.shape)
+        return SparsePlan(parts[0], parts[1], parts[2], self._problem._shape)
 
 
 def _eccentricities(space: Space) -> HostArray:
