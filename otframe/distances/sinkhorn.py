@@ -7,8 +7,7 @@ from typing import Any
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import precision
 from otframe.backends.gradients import detach, with_gradient_of
-from otframe.dispatch.solve import solve
-from otframe.distances.wasserstein import as_samples
+from otframe.distances.common import as_samples, value_of
 from otframe.divergences import Divergence
 from otframe.errors import InputError
 from otframe.geometry import Geometry, Grid, PointCloud
@@ -36,7 +35,7 @@ def sinkhorn_divergence(
     if options.get("init") is not None:
         raise InputError("sinkhorn_divergence solves three problems, so one init cannot serve. Leave it out.")
     terms = divergence_terms(x, y, epsilon, cost, penalty)
-    return combined(terms, [solve(problem, **options).value for problem in terms])
+    return combined(terms, [value_of(problem, options) for problem in terms])
 
 
 def divergence_terms(x: Any, y: Any, epsilon: float | Relative, cost: Any, penalty: Any) -> list[Any]:

@@ -12,8 +12,6 @@ from otframe.distances.common import as_samples, distance_of, value_of
 from otframe.problems.balanced import Balanced
 from otframe.problems.bottleneck import Bottleneck
 
-__all__ = ["as_samples", "wasserstein"]
-
 
 def wasserstein(x: Any, y: Any, p: float = 2, **options: Any) -> Array:
     """The exact Wasserstein distance W_p = (min ⟨‖x − y‖ᵖ, P⟩)^(1/p).

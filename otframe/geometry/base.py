@@ -8,10 +8,18 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import array_api_extra as xpx
-
 from otframe.backends import Array, Node, Place, adapter_of, cached, from_host, move, namespace, to_host
-from otframe.backends.arrays import arange, exp, item_size, logsumexp, masked_product, on_cpu, quietly, take
+from otframe.backends.arrays import (
+    arange,
+    exp,
+    item_size,
+    logsumexp,
+    masked_product,
+    on_cpu,
+    quietly,
+    smallest_columns,
+    take,
+)
 from otframe.backends.gradients import tracked_arrays
 from otframe.backends.inputs import as_number
 from otframe.geometry import compiled
@@ -224,7 +232,7 @@ def best_in_block(costs: Array, g: Array, k: int) -> tuple[Array, Array]:
     elif k == reduced.shape[1]:
         columns = xp.broadcast_to(arange(k, g), reduced.shape)
     else:
-        columns = xpx.argpartition(reduced, k - 1, axis=1, xp=xp)[:, :k]
+        columns = smallest_columns(reduced, k)
     values = xp.take_along_axis(reduced, columns, axis=1)
     order = xp.argsort(values, axis=1)
     return xp.take_along_axis(values, order, axis=1), xp.take_along_axis(columns, order, axis=1)

@@ -61,7 +61,7 @@ def test_starved_solver_reports_the_four_index_sum(on, epsilon):
 def test_stopping_early_is_not_silent(on, epsilon):
     x, _, y, _ = random_clouds(15, 17)
     problem = otf.GromovWasserstein(on(x), on(y), epsilon=epsilon)
-    solver = (otf.solvers.GromovSinkhorn if epsilon else otf.solvers.GromovConditionalGradient)(0)
+    solver = (otf.solvers.GromovSinkhorn if epsilon else otf.solvers.GromovConditionalGradient)(restarts=0)
     with pytest.raises(otf.ConvergenceError) as caught:
         otf.solve(problem, solver, max_iter=1)
     bounds = caught.value.solution.certificate()

@@ -151,8 +151,8 @@ class GromovBarycenter(Problem):
         lower = self.alpha * sum(
             share * (size - mean) ** 2 for share, size in zip(self._shares, sizes, strict=True)
         )
-        rounding = 4 * solution._rounding * abs(upper)
-        return Certificate(min(lower, upper) - rounding, upper + rounding)
+        rounding = 4 * solution._rounding * max(abs(upper), self.alpha * mean * (max(sizes) - min(sizes)))
+        return Certificate(lower - rounding, upper + rounding)
 
     def differentiate(self, solution: Solution) -> Solution:
         """By the envelope theorem, in the spaces' distances and features, and in λ."""

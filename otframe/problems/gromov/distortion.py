@@ -13,7 +13,7 @@ from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.space import Space
-from otframe.plans import DensePlan, Plan, SparsePlan
+from otframe.plans import DensePlan, GibbsPlan, Plan, SparsePlan
 from otframe.problems.gromov.loss import Loss, SplitLoss, joined
 from otframe.problems.gromov.product import ProductPlan
 
@@ -34,6 +34,9 @@ class Distortion(ABC):
     @abstractmethod
     def costs(self, moments: Array, factor: float, extra: Any) -> Geometry:
         """factor · B(P, ·) + extra, as costs. `extra` is a number, or a matrix if the form is dense."""
+
+    def energy(self, plan: Plan) -> Array:
+        return self.pair(self.moments(plan), plan)
 
     def coupling_costs(self, moments: Array, factor: float, extra: Any) -> tuple[Geometry, Any, Any]:
         """`costs`, less a term for each row and one for each column, which no coupling notices."""
@@ -85,6 +88,9 @@ class DenseDistortion(Distortion):
 
     def pair(self, moments: Array, plan: Plan) -> Array:
         return plan._cost(stored_costs(moments))
+
+    def energy(self, plan: Plan) -> Array:
+        return super().energy(DensePlan(plan._dense()) if isinstance(plan, GibbsPlan) else plan)
 
     def costs(self, moments: Array, factor: float, extra: Any) -> Geometry:
         costs = factor * moments

@@ -142,8 +142,7 @@ class GromovWasserstein(Problem):
         if isinstance(plan, SparsePlan) and plan.masses.shape[0] <= most:
             value = sparse_distortion(self.source, self.target, self._loss, plan)
         else:
-            form = self._distortion()
-            value = form.pair(form.moments(plan), plan)
+            value = self._distortion().energy(plan)
             value = namespace(value).where(value < 0, 0.0, value) if self._loss.regular else value
         return self.alpha * value + self._linear(plan)
 
@@ -175,7 +174,7 @@ class GromovWasserstein(Problem):
     def certify(self, solution: Solution) -> Certificate:
         lower, upper = lower_bound(self, vars(solution).get("_adviser")), upper_bound(self, solution.plan)
         rounding = 4 * solution._rounding * max(abs(lower), abs(upper))
-        return Certificate(min(lower, upper) - rounding, upper + rounding)
+        return Certificate(lower - rounding, upper + rounding)
 
     def differentiate(self, solution: Solution) -> Solution:
         """By the envelope theorem: the plan is held fixed, and the potentials price the weights."""

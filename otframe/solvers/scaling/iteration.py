@@ -11,11 +11,12 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from otframe.backends import Array, namespace, to_host
+from otframe.backends import Array
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.scaling.anderson import Anderson
 from otframe.solvers.scaling.newton import Newton
 from otframe.solvers.scaling.scheme import Scheme
+from otframe.solvers.unread import read
 
 _FACTOR = 3.0
 _LOOSE, _TIGHT = 2e-2, 1e-4
@@ -112,7 +113,7 @@ class _Descent:
         residual = self._scheme.overall_residual(method.best)
         if not (self._level or self._uses_newton or self._may_climb):
             return float(residual), 0.0
-        residual, report = to_host(namespace(residual).stack([residual, method.report])).tolist()
+        residual, report = read(residual, method.report)
         return residual, report
 
     def _target(self, residual: float) -> float:

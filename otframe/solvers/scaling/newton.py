@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 
 import array_api_extra as xpx
+import numpy as np
 
-from otframe.backends import Array, from_host, namespace
+from otframe.backends import Array, adapter_of, from_host, namespace
 from otframe.backends.arrays import divide, full, on_cpu, precision
 from otframe.geometry import Geometry, compiled
 from otframe.geometry.base import ALL, gibbs
-from otframe.solvers.scaling.scheme import Scheme, Sweep
+from otframe.solvers.scaling.scheme import Scheme
+from otframe.solvers.unread import either
 
 _LONGEST = 2.0**30  # a step is doubled or halved up to this factor
 _ALWAYS_AFFORDABLE = 2**25  # bytes; a Hessian this small is allowed under any memory budget
@@ -49,7 +51,7 @@ class Newton:
         accepted = searching & xp.where(has_step, gain > self._noise, gain >= -self._noise)
         kept = accepted | ~searching
         self._point = xp.where(kept, point, self._point)
-        self.best = Sweep(*(xp.where(kept, new, old) for new, old in zip(found, best, strict=True)))
+        self.best = either(kept, found, best)
         self._length = xp.where(accepted, length, self._length)
         following = xp.where(accepted & (length >= 1), 2 * length, length / 2)
         goes_on = (accepted | ~has_step) & (following <= _LONGEST) & (following >= 1 / _LONGEST)
@@ -114,10 +116,19 @@ def pair_newton_direction(
         plan += flush  # rounds away the entries whose products would be subnormal, and very slow
         plan -= flush
         hessian -= plan.T @ plan
-    diagonal = (received + column_curvature) * unit * unit + damping
+    diagonal = (received + column_curvature) * unit * unit * (1 + 16 * flush) + damping
     entries = xpx.at(xp.reshape(hessian, (-1,)))[:: m + 1].add(diagonal, xp=xp)
-    slope = (unit * (wanted - received))[:, None]
-    return epsilon * unit * xp.linalg.solve(xp.reshape(entries, (m, m)), slope)[:, 0]
+    return epsilon * unit * newton_solve(xp.reshape(entries, (m, m)), unit * (wanted - received))
+
+
+def newton_solve(hessian: Array, slope: Array) -> Array:
+    """Solves without waiting for the device. A Hessian that rounding has made singular gives no step."""
+    xp = namespace(slope)
+    try:
+        step = adapter_of(slope).solve_regular(hessian, slope[:, None])[:, 0]
+    except np.linalg.LinAlgError:
+        return xp.zeros_like(slope)
+    return xp.where(xp.all(xp.isfinite(step)), step, 0.0)
 
 
 def _kernel(f: Array, g: Array, costs: Array, epsilon: float) -> Array:
