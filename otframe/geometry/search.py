@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _LEAST_TREE_ROWS = 200  # fewer searches do not repay building the tree
 _LEAST_TREE_COLUMNS = {1: 600, 2: 1_000, 3: 2_500, 4: 4_000, 5: 6_000, 6: 15_000, 7: 40_000}  # by dimension
+_STRIP, _LEAST_STRIP_ROWS = 2**21, 32  # the entries and rows of one matrix product
 _SEARCH_WORK = 2_000  # a search takes about as long as scanning this many entries
 
 
@@ -25,7 +26,7 @@ def best_entries(
     Values above a row's entry in `limits` are no candidates, which makes the search faster. So does the
     `order` of the columns in a k-d tree, if it is at hand.
     """
-    from otframe.kernels import best, tiles
+    from otframe.kernels import best, products, tiles
 
     g = tiles.frozen(g, np.float64)
     values, indices = np.empty((costs.rows, k)), np.empty((costs.rows, k), np.int64)
@@ -33,6 +34,10 @@ def best_entries(
     indices.fill(-1)
     if suits_tree(costs):
         _search_tree(costs, g, order, values, indices)
+    elif products.suits_products(costs):
+        expansion, height = products.Expansion(costs), max(_LEAST_STRIP_ROWS, _STRIP // costs.columns)
+        for rows in (slice(top, top + height) for top in range(0, costs.rows, height)):
+            _scan(tiles.matrix_costs(expansion.rows(rows)), g, values[rows], indices[rows])
     else:
         _scan(costs, g, values, indices)
     unfilled = indices < 0

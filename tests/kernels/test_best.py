@@ -79,3 +79,12 @@ def test_squares_that_underflow_or_overflow(scale):
         np.full((200, 2000), 0 if scale < 1 else np.inf),
     )
     assert_best(best_entries(costs, np.zeros(2000), 2), expected, 2)
+
+
+@pytest.mark.parametrize(("form", "power"), [("squares", 1), ("squares", 0.5), ("products", 1)])
+def test_many_axes_keep_their_digits_in_far_clusters(form, power):
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(2, 90, 120)) + 1e7 * (np.arange(90) % 3)[:, None]
+    x[0], g = y[0], random.normal(size=90)
+    costs = cdist(x, y, "sqeuclidean") ** power if form == "squares" else x @ y.T
+    assert_best(best_entries(point_costs(x, y, form, power), g, 3), costs - g, 3)

@@ -12,7 +12,8 @@ from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts
 from otframe.solvers.exact.units import Units
 
 _FIRST = 8  # candidates that each atom picks at first
-_FEW_ATOMS = 2_000  # up to here they pick more, since candidates cost less than further searches
+_FIRST_IF_FEW, _FIRST_IF_DEAR = 12, 24  # where candidates cost less than further searches
+_FEW_ATOMS = 2_000
 _LATER = 6  # candidates picked in a search; this grows when searches drag on
 _WIDEST = 64
 _KEPT = 2  # searches' worth of candidates, past which the worst are dropped
@@ -155,7 +156,7 @@ class ColumnGeneration:
 
 def _seed(costs: HostCosts, f: HostArray) -> tuple[Candidates, HostArray, float | None]:
     """The pairs that `f` favours, a guess of all the nodes' potentials, and a penalty to match."""
-    k = _FIRST if sum(costs.shape) > _FEW_ATOMS else _FIRST * 3 // 2
+    k = _FIRST_IF_DEAR if costs.dear else _FIRST if sum(costs.shape) > _FEW_ATOMS else _FIRST_IF_FEW
     column_pairs, column_values = pairs_by_columns(costs, f, k)
     g = _finite(column_values[:, 0])
     row_pairs, row_values = pairs_by_rows(costs, g, k)

@@ -12,7 +12,7 @@ import numpy as np
 from otframe.backends import HostArray, from_host, to_host
 from otframe.backends.arrays import precision
 from otframe.geometry.base import ALL, Geometry
-from otframe.geometry.cost_matrix import CostMatrix
+from otframe.geometry.cost_matrix import CostMatrix, stored_costs
 from otframe.geometry.point_cloud import PointCloud
 from otframe.geometry.search import best_entries, suits_tree
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
 
 #: Up to this many pairs, the simplex is given them all.
-FEW_PAIRS = 5_000
+FEW_PAIRS = 20_000
 _CLUSTER = 4  # points merged into one, at most
 _SAMPLE = 3  # atoms for each one drawn
 _MOST_CLUSTERED_AXES = 8
@@ -32,6 +32,8 @@ class HostCosts(ABC):
     """n×m costs, read in float64."""
 
     shape: tuple[int, int]
+    #: Whether each search computes all the costs again.
+    dear = False
 
     @property
     @abstractmethod
@@ -47,6 +49,10 @@ class HostCosts(ABC):
     @abstractmethod
     def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
         """Each row's k smallest C − g and their columns. Values above `limits` may come back infinite."""
+
+    def prepared(self) -> HostCosts:
+        """The same costs, stored if that is faster and they fit the memory budget."""
+        return self
 
     def merge_rows(self, weights: HostArray) -> tuple[HostCosts, HostArray]:
         """Costs and integer weights for several times fewer rows, which stand for the same measure.
@@ -80,6 +86,7 @@ class GeometryCosts(HostCosts):
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self.shape = geometry, geometry.shape
+        self.dear = isinstance(geometry, PointCloud)
 
     @cached_property
     def T(self) -> GeometryCosts:
@@ -99,6 +106,11 @@ class GeometryCosts(HostCosts):
             return best_entries(costs, g, k, limits)
         values, columns = self._geometry.best(self._send(g), k)
         return _receive(values), np.asarray(to_host(columns), np.int64)
+
+    def prepared(self) -> HostCosts:
+        return (
+            host_costs(self._geometry) if 8 * math.prod(self.shape) <= self._geometry.memory_budget else self
+        )
 
     def _send(self, array: HostArray) -> Any:
         return from_host(array, self._geometry.like)
@@ -194,9 +206,7 @@ def host_costs(geometry: Geometry) -> HostCosts:
     if not isinstance(geometry, CostMatrix) and precision(geometry.like) > 1e-10:
         geometry = geometry._widened()
     large = math.prod(geometry.shape) > FEW_PAIRS
-    if large and type(geometry) is PointCloud and (costs := geometry._fused()) and suits_tree(costs):
-        geometry = geometry._replace(memory_budget=0)  # a search reads few of the costs
-    geometry = geometry.prepared()
+    geometry = _prepared_cloud(geometry) if large and type(geometry) is PointCloud else geometry.prepared()
     if (costs := geometry._fused()) is None:
         return (
             GeometryCosts(geometry._widened()) if large else MatrixCosts(_receive(geometry.block(ALL, ALL)))
@@ -204,6 +214,16 @@ def host_costs(geometry: Geometry) -> HostCosts:
     if costs.form in (MATRIX, TRANSPOSED_MATRIX):
         return MatrixCosts(costs.left if costs.form == MATRIX else costs.left.T)
     return PointCosts(costs) if len(costs.right) <= _MOST_CLUSTERED_AXES else GeometryCosts(geometry)
+
+
+def _prepared_cloud(cloud: PointCloud) -> Geometry:
+    from otframe.kernels.products import Expansion, suits_products
+
+    costs = cloud._fused()
+    if costs is None or not (suits_tree(costs) or suits_products(costs)):
+        return cloud.prepared()
+    unstored = cloud._replace(memory_budget=0).prepared()
+    return stored_costs(Expansion(costs).rows(ALL)) if cloud.stored and suits_products(costs) else unstored
 
 
 def _centroids(points: HostArray, weights: HostArray) -> tuple[HostArray, HostArray]:

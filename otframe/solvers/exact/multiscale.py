@@ -32,7 +32,10 @@ class Multiscale:
                 bridge = transposed.T
             self._finer.append(_Level(costs, units, bridge))
             costs, supply = bridge.merge_rows(supply) if _MOST_SKEW * n > m else (bridge, supply)
-            units = _positive(whole_units(supply / supply.sum(), demand / demand.sum()))
+            costs, units = (
+                costs.prepared(),
+                _positive(whole_units(supply / supply.sum(), demand / demand.sum())),
+            )
         self._current = ColumnGeneration(costs, units, f, rough=bool(self._finer))
 
     @property

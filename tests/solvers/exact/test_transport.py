@@ -85,7 +85,7 @@ def test_matrices_agree_with_pot(seed, n, m, levels, even):
         (lambda x, y: abs(x - y).max(-1), "chebyshev"),
     ],
 )
-@pytest.mark.parametrize(("n", "m", "d"), [(200, 150, 2), (3, 2500, 3), (900, 20, 12)])
+@pytest.mark.parametrize(("n", "m", "d"), [(200, 150, 2), (3, 2500, 3), (900, 20, 12), (90, 80, 120)])
 def test_clouds_agree_with_pot(cost, metric, n, m, d):
     random = np.random.default_rng(0)
     x, y, a, b = (
