@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import all_finite, full, log, masked_product, total
+from otframe.backends.arrays import all_finite, full, log, masked_product, precision, total
 from otframe.geometry import Geometry
 from otframe.plans import Plan
 from otframe.plans.base import information
 from otframe.problems.precise import within_marginals
 from otframe.problems.repair import rerouted
+
+_UNNOTICED = 1e-6  # a share of an atom's weight
 
 
 def mass_tolerance(rounding: float) -> float:
@@ -30,7 +32,10 @@ def dual_bound(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float)
     xp = namespace(g)
     g = xp.where(xp.isfinite(g), g, 0.0)
     f = c_transform(geometry, g, b, epsilon)
-    g = c_transform(geometry.T, xp.where(a > 0, f, 0.0), a, epsilon)
+    f = xp.where(a > 0, f, 0.0)
+    if not epsilon:  # a huge f swallows g, and must not be rounded up for it
+        f = f * (1 - 2 * precision(f) * xp.sign(f))
+    g = c_transform(geometry.T, f, a, epsilon)
     terms, mass = xp.concat([masked_product(a, f), masked_product(b, g)]), total(a)
     return total(terms) + epsilon * mass * (mass - 1), total(abs(terms)) + epsilon * mass * max(mass, 1)
 
@@ -50,7 +55,11 @@ def primal_bound(
     missing = min(total(unsent), total(unmet))
     kept = _objective(geometry, a, b, plan, epsilon)
     if missing <= 8 * 2.0**-52 * mass:
-        return kept
+        return (
+            kept
+            if epsilon
+            else kept + _starved_cost(geometry, unsent, a, b) + _starved_cost(geometry.T, unmet, b, a)
+        )
     unmet = unmet / total(unmet)
     added = total(masked_product(unsent, geometry.cost_product(unmet[:, None])[:, 0]))
     if epsilon:
@@ -60,6 +69,16 @@ def primal_bound(
         return kept + added
     repaired = rerouted(geometry, a, b, plan, mass_tolerance(rounding) * mass)
     return min(kept + added, math.inf if repaired is None else _objective(geometry, a, b, repaired, epsilon))
+
+
+def _starved_cost(geometry: Geometry, unsent: Array, a: Array, b: Array) -> float:
+    """What is negligible in all can be most of a light atom. It goes to atoms so heavy that they do not notice."""
+    xp = namespace(a)
+    starved = xp.where(unsent > _UNNOTICED * a, unsent, 0.0)
+    if not (mass := total(starved)):
+        return 0.0
+    prices = c_transform(geometry, xp.zeros_like(b), xp.where(_UNNOTICED * b > mass, b, 0.0), 0.0)
+    return total(masked_product(starved, prices))
 
 
 def _objective(geometry: Geometry, a: Array, b: Array, plan: Plan, epsilon: float) -> float:

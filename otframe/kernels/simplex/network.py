@@ -42,10 +42,12 @@ class FlowNetwork:
         self.penalty = penalty or 0.0
         #: Whether the last run found no arc that improves, at the present penalty.
         self.settled = False
+        #: The largest magnitude of a cost so far.
+        self.largest_cost = 0.0
         self._root = root = len(supplies)
         self._guess = np.zeros(root) if guess is None else guess
         self._largest_guess = 0.0 if guess is None else float(np.abs(guess).max())
-        self._largest_cost = self._largest_potential = self._mean_cost = 0.0
+        self._largest_potential = self._mean_cost = 0.0
         self._growth = 1.0
         self._tree = empty_tree(root + 1)
         #: The supply that goes to the root and not to a demand.
@@ -179,9 +181,9 @@ class FlowNetwork:
         return arcs[:, : list_arcs(self._tree, arcs)]
 
     def _note(self, largest_cost: float) -> None:
-        self._largest_cost = max(self._largest_cost, largest_cost)
+        self.largest_cost = max(self.largest_cost, largest_cost)
         self.settled = False
 
     def _sufficient_penalty(self) -> float:
         """Several times what any path can cost."""
-        return 4 * (self._root * self._largest_cost + self._largest_guess) or 1.0
+        return 4 * (self._root * self.largest_cost + self._largest_guess) or 1.0

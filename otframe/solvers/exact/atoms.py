@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from otframe.backends import HostArray
+from otframe.errors import InfeasibleError
 from otframe.geometry.pattern import expand_ranges
 
 _NAMED = 6
@@ -61,6 +62,14 @@ def named(atoms: HostArray) -> str:
     """The first few, for a message."""
     rest = f", … ({len(atoms)} in all)" if len(atoms) > _NAMED else ""
     return f"[{', '.join(map(str, atoms[:_NAMED]))}{rest}]"
+
+
+def no_coupling(side: str, atoms: HostArray, weights: HostArray, partners: str) -> InfeasibleError:
+    return InfeasibleError(
+        f"No coupling avoids the forbidden pairs: the {side} atoms {named(atoms)} have mass "
+        f"{weights[atoms].sum():.12g}, but a finite cost only to {partners}. "
+        "Allow more pairs, or relax the marginals with Partial or Unbalanced."
+    )
 
 
 def _first_copies(points: HostArray) -> HostArray | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otframe.backends import HostArray
+from otframe.errors import InputError
 from otframe.solvers.exact.host_costs import HostCosts
 
 #: Larger costs count as this, so that sums along paths cannot overflow.
@@ -75,3 +76,12 @@ def distinct(*numbers: HostArray) -> HostArray:
 def clipped(costs: HostArray) -> HostArray:
     within: HostArray = np.minimum(np.maximum(costs, -LARGEST_COST), LARGEST_COST)
     return within
+
+
+def require_unclipped(paid: HostArray) -> None:
+    """Clipped costs all look alike to the simplex, so a plan that pays one may not be optimal."""
+    if (largest := np.abs(paid).max(initial=0.0)) > LARGEST_COST:
+        raise InputError(
+            f"The plan must pay a cost of size {largest:.3g}, and exact solvers can add costs only up to "
+            f"{LARGEST_COST:.0e}. Rescale the costs."
+        )

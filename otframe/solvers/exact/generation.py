@@ -7,7 +7,15 @@ import math
 import numpy as np
 
 from otframe.backends import HostArray
-from otframe.solvers.exact.candidates import Candidates, clipped, distinct, pairs_by_columns, pairs_by_rows
+from otframe.solvers.exact.candidates import (
+    LARGEST_COST,
+    Candidates,
+    clipped,
+    distinct,
+    pairs_by_columns,
+    pairs_by_rows,
+    require_unclipped,
+)
 from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts
 from otframe.solvers.exact.units import Units
 
@@ -68,6 +76,8 @@ class ColumnGeneration:
         if not network.unplaced:
             if not network.restore_precision(self._dust):
                 self.done = self._search() <= (_FEW_IMPROVABLE if self._rough else 0)
+                if self.done and not self._rough:
+                    self._require_no_clipping()
         elif network.stranded:
             self._escape()
         else:
@@ -127,6 +137,11 @@ class ColumnGeneration:
         self._last_stage = network.unplaced, network.penalty
         network.raise_penalty(growth)
 
+    def _require_no_clipping(self) -> None:
+        if self.network.largest_cost + abs(self._candidates.offset) > LARGEST_COST / 2:
+            rows, columns, flows = self.flows()
+            require_unclipped(self._costs.entries(rows[flows > 0], columns[flows > 0]))
+
     def _escape(self) -> None:
         """The candidates cannot place all the supply: find pairs that lead out, or prove there are none."""
         inside, n = self.network.stranded_nodes(), self._costs.shape[0]
@@ -137,7 +152,8 @@ class ColumnGeneration:
                 self._search()
                 self._add(exits)
                 return
-        if self.network.unplaced <= self._dust:
+        # Rounding in the weights cannot explain atoms that have no partner at all.
+        if self.network.unplaced <= self._dust and inside[n:].any() and not inside[:n].all():
             self.network.write_off()
         else:
             self.blocked, self.done = inside, True

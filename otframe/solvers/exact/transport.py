@@ -9,13 +9,14 @@ import numpy as np
 from otframe.backends import HostArray, to_host
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry.base import Geometry
+from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.point_cloud import PointCloud
-from otframe.solvers.exact.atoms import Nodes, named
+from otframe.solvers.exact.atoms import Nodes, no_coupling
 from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts, PointCosts, host_costs
+from otframe.solvers.exact.light import extend, serve_light
 from otframe.solvers.exact.multiscale import Multiscale
-from otframe.solvers.exact.units import Units, whole_units
+from otframe.solvers.exact.units import Entries, Units, weighed, whole_units
 
-_ROUNDING = 2.0**-50
 _LEAST_ORDERED = 10_000  # with fewer atoms, everything fits the cache in any order
 _LEAST_MERGED = 1_000  # with fewer atoms, copies do no harm
 
@@ -87,44 +88,37 @@ class ExactTransport:
             self._levels = Multiscale(costs, self._node_units)
         return self
 
-    def plan(self) -> tuple[HostArray, HostArray, HostArray]:
+    def plan(self) -> Entries:
         """Rows, columns and positive masses. Until `done`, the marginals may fall short of the weights."""
         if (finest := self._levels.finest) is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-        (supply, demand, dust), (rows, columns, flows) = self._units, finest.flows()
+        rows, columns, flows = finest.flows()
         rows, columns, flows = self._rows.deal(rows, columns, flows)
         columns, rows, flows = self._columns.deal(columns, rows, flows)
-        noise: Any = 0
-        if dust:  # what is left where sums of weights nearly tie is no part of the plan
-            noise = np.minimum(np.minimum(supply[rows], demand[columns]) >> 30, int(supply.sum() * _ROUNDING))
-        (moved,), heaviest = (flows > noise).nonzero(), supply.argmax()
-        rows, columns = rows[moved], columns[moved]
-        masses = flows[moved] / supply[heaviest] * float(self._a[heaviest])
-        if not self.done or (len(self._rows.members), len(self._columns.members)) == self.shape:
-            return rows, columns, masses
-        f, g = self.potentials()
-        light_rows, their_columns = _serve_light(self._costs, self._a, self._b, supply, g, "source")
-        light_columns, their_rows = _serve_light(self._costs.T, self._b, self._a, demand, f, "target")
-        return (
-            np.concatenate([rows, light_rows, their_rows]),
-            np.concatenate([columns, their_columns, light_columns]),
-            np.concatenate([masses, self._a[light_rows], self._b[light_columns]]),
-        )
+        entries = weighed(rows, columns, flows, self._units, self._a, self._b)
+        if self._holds_all or not self.done:
+            return entries
+        return tuple(map(np.concatenate, zip(entries, self._beyond_network()[0], strict=True)))
 
     def potentials(self) -> tuple[HostArray, HostArray]:
         """Finite (f, g). Once `done`, f + g ≤ C on all pairs, with equality on the plan."""
-        n, m = self.shape
         if (finest := self._levels.finest) is None:
-            return np.zeros(n), np.zeros(m)
-        f, g = finest.potentials()
+            return np.zeros(self.shape[0]), np.zeros(self.shape[1])
         if self._as_given:
-            return f, g
-        f, g = self._rows.spread(f, -np.inf), self._columns.spread(g, -np.inf)
-        if len(self._rows.members) < n:
-            _extend(self._costs, f, g)
-        if len(self._columns.members) < m:
-            _extend(self._costs.T, g, f)
+            return finest.potentials()
+        f, g = self._beyond_network()[1:]
+        extend(self._costs, f, g)
+        extend(self._costs.T, g, f)
         return f, g
+
+    def _beyond_network(self) -> tuple[Entries, HostArray, HostArray]:
+        """The plan of the atoms too light for a node, and the potentials: −inf where they are still open."""
+        assert self._levels.finest is not None
+        f, g = self._levels.finest.potentials()
+        f, g = self._rows.spread(f, -np.inf), self._columns.spread(g, -np.inf)
+        if self._holds_all or not self.done:
+            return (), f, g
+        return serve_light(self._costs, self._a, self._b, f, g, _solve_matrix), f, g
 
     def _start(self, geometry: Geometry, potentials: tuple[Any, Any] | None) -> None:
         self._costs = costs = host_costs(geometry)
@@ -136,6 +130,8 @@ class ExactTransport:
         supply, demand, dust = self._units
         self._rows, self._columns = Nodes(supply, x, row_order), Nodes(demand, y, column_order)
         self._as_given = self._rows.are_the_atoms and self._columns.are_the_atoms
+        members = len(self._rows.members) + len(self._columns.members)
+        self._holds_all = self._as_given or members == np.count_nonzero(self._a) + np.count_nonzero(self._b)
         self._node_units = Units(self._rows.units, self._columns.units, dust)
         self._levels = Multiscale(self._held(costs), self._node_units, self._guess(potentials))
 
@@ -153,38 +149,16 @@ class ExactTransport:
         n, a, b = len(self._rows.atoms), self._a, self._b
         rows, columns = self._rows.spread(blocked[:n], False), self._columns.spread(~blocked[n:], False)
         if rows.sum() < columns.sum():
-            return _no_coupling(
+            return no_coupling(
                 "source", rows.nonzero()[0], a, f"target atoms of mass {b[~columns].sum():.12g} in all"
             )
-        return _no_coupling(
+        return no_coupling(
             "target", columns.nonzero()[0], b, f"source atoms of mass {a[~rows].sum():.12g} in all"
         )
 
 
-def _extend(costs: HostCosts, f: HostArray, g: HostArray) -> None:
-    """Fill the entries of `f` that are −inf with the largest values that keep f + g ≤ C."""
-    missing = (f == -np.inf).nonzero()[0]
-    values = costs.subset(missing, None).best(g, 1)[0][:, 0]
-    values[values == np.inf] = 0.0
-    f[missing] = values - _ROUNDING * np.abs(values)  # a huge value may have been rounded up by more than g
-
-
-def _serve_light(
-    costs: HostCosts, a: HostArray, b: HostArray, units: HostArray, g: HostArray, side: str
-) -> tuple[HostArray, HostArray]:
-    """The rows too light for the network, and for each the column that its whole weight goes to."""
-    (light,) = ((a > 0) & (units == 0)).nonzero()
-    if len(light) == 0:
-        return light, light
-    values, columns = costs.subset(light, None).best(np.where(b > 0, g, -np.inf), 1)
-    if len(lost := light[values[:, 0] == np.inf]):
-        raise _no_coupling(side, lost, a, "atoms of no mass")
-    return light, columns[:, 0]
-
-
-def _no_coupling(side: str, atoms: HostArray, weights: HostArray, partners: str) -> InfeasibleError:
-    return InfeasibleError(
-        f"No coupling avoids the forbidden pairs: the {side} atoms {named(atoms)} have mass "
-        f"{weights[atoms].sum():.12g}, but a finite cost only to {partners}. "
-        "Allow more pairs, or relax the marginals with Partial or Unbalanced."
-    )
+def _solve_matrix(
+    matrix: HostArray, a: HostArray, b: HostArray
+) -> tuple[Entries, tuple[HostArray, HostArray]]:
+    transport = ExactTransport(stored_costs(matrix), a, b).solve()
+    return transport.plan(), transport.potentials()

@@ -8,8 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from otframe.backends import HostArray
+from otframe.backends.arrays import total
+
+#: The rows, columns and masses of a plan.
+Entries = tuple[HostArray, ...]
 
 _TOTAL = 2.0**60
+_NOISE = 2**10  # units
 
 
 class Units(NamedTuple):
@@ -33,6 +38,23 @@ def whole_units(a: HostArray, b: HostArray) -> Units:
     demand[demand.argmax()] += excess
     rounding = 4 * max(_precision(a), _precision(b)) + abs(1 - other_mass / mass)
     return Units(supply, demand, int(min(rounding, 1e-5) * _TOTAL) + abs(excess) + len(a) + len(b))
+
+
+def weighed(
+    rows: HostArray, columns: HostArray, flows: HostArray, units: Units, a: HostArray, b: HostArray
+) -> Entries:
+    """The pairs that move mass, and their flows as masses."""
+    if not units.dust:
+        (moved,), heaviest = flows.nonzero(), units.supply.argmax()
+        return rows[moved], columns[moved], flows[moved] / units.supply[heaviest] * float(a[heaviest])
+    supply, demand = units.supply[rows], units.demand[columns]
+    lighter = np.minimum(supply, demand)
+    # A flow is a share of its lighter atom, which rounding to units has changed the most.
+    masses = (
+        flows / lighter * np.where(supply <= demand, a[rows], b[columns] * np.float64(total(a) / total(b)))
+    )
+    (moved,) = (flows > np.minimum(lighter >> 30, _NOISE)).nonzero()  # the rest is where sums nearly tie
+    return rows[moved], columns[moved], masses[moved]
 
 
 def _equal_weights(weights: HostArray) -> int:

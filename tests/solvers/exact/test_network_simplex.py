@@ -42,3 +42,26 @@ def test_a_warm_start_saves_pivots():
     again = otf.solve(problem, "network_simplex", init=first)
     assert again.value == pytest.approx(OPTIMUM, rel=1e-12)
     assert again.iterations < first.iterations
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "costs", "value"),
+    [
+        ([1, 1e-30], [1], [[1], [1e32]], 101),
+        ([1, 1.2e-18], [1], [[0], [1e20]], 120),
+        ([1, 3e-30], [1, 1e-30], [[1, 1e32], [1e32, 0]], 201),
+        ([1, 1e-30, 1e-30], [1, 1e-30], [[1, 9e32], [1e32, 0], [2e32, 0]], 101),
+        ([1, 1e-300], [1, 1e-300], [[1, np.inf], [np.inf, 5]], 1),
+    ],
+)
+def test_a_light_atom_pays_its_huge_cost(a, b, costs, value):
+    for problem in (otf.Balanced(a, b, np.array(costs)), otf.Balanced(b, a, np.array(costs).T)):
+        solution = otf.solve(problem, "network_simplex")
+        bounds = solution._bounds()
+        assert [bounds.lower, solution.value, bounds.upper] == pytest.approx([value] * 3, rel=1e-12)
+
+
+def test_leaving_out_a_light_atom_does_not_lower_the_upper_bound():
+    problem = otf.Balanced([1, 1e-30], [1], np.array([[1], [1e32]]))
+    plan = otf.plans.SparsePlan(np.array([0]), np.array([0]), np.array([1.0]), (2, 1))
+    assert otf.solve(problem)._replace(plan=plan)._bounds().upper == pytest.approx(101)

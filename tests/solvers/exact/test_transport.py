@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.spatial.distance import cdist
 
 from otframe import costs
-from otframe.errors import InfeasibleError
+from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import CostMatrix, PointCloud
 from otframe.solvers.exact.transport import ExactTransport
 
@@ -177,11 +177,20 @@ class TestHardInputs:
         with pytest.raises(InfeasibleError):
             solved(np.full((n, n), np.inf), uniform(n), uniform(n))
 
-    def test_a_light_atom_with_nowhere_to_go_is_infeasible(self, n):
-        matrix, a = np.ones((n, n)), np.r_[1e-300, uniform(n - 1)]
+    @pytest.mark.parametrize("light", [1e-300, 1e-17])
+    def test_a_light_atom_with_nowhere_to_go_is_infeasible(self, n, light):
+        matrix, a = np.ones((n, n)), np.r_[light, uniform(n - 1)]
         matrix[0] = np.inf
         with pytest.raises(InfeasibleError, match=r"source atoms \[0\]"):
             solved(matrix, a, uniform(n))
+        with pytest.raises(InfeasibleError, match=r"target atoms \[0\]"):
+            solved(matrix.T, uniform(n), a)
+
+    def test_a_cost_too_large_to_add_is_refused_if_it_must_be_paid(self, n):
+        matrix = np.ones((n, n))
+        matrix[0] = np.geomspace(1e290, 1e300, n)
+        with pytest.raises(InputError, match="Rescale"):
+            solved(matrix, uniform(n), uniform(n))
 
     def test_every_stop_gives_a_sub_coupling(self, n):
         random = np.random.default_rng(0)
