@@ -6,48 +6,56 @@ the potential g in those units.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from otframe.backends import HostArray
+from otframe.geometry.copies import copies
 from otframe.geometry.point_cloud import cloud
 from otframe.geometry.polygons import Pixels, Polygons
 
 _LEAST_SHARE = 1e-14  # of the mass; a smaller cell is lost in rounding
+_LEAST_GAP = 3e-7  # of the sites' extent; Qhull cannot part closer ones, whose heights differ by its square
 _GHOSTS = 3.0 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
 
 
 class Sites:
     """The distinct sites that have mass; in 1-D, from left to right.
 
-    Sites too light to hold the share `negligible` of the mass between them are left out.
+    Sites too light to hold the share `negligible` of the mass between them are left out. In the plane,
+    sites that are too close to part count as copies.
 
     Attributes:
         points: Their scaled positions s, `(k, 2)`.
         weights: Their masses, which sum to 1.
+        kept: The atoms that are not left out; `groups` has the site of each, and `shares` its part of that.
+        first: The atom that stands for each site.
     """
 
     def __init__(self, pixels: Pixels, y: HostArray, b: HostArray, negligible: float = 0.0) -> None:
         self.pixels, self.y = pixels, np.asarray(y, np.float64) - pixels.centre
         b = np.asarray(b, np.float64)
         self.kept = np.flatnonzero(b > max(_LEAST_SHARE, negligible / len(b)) * b.sum())
-        distinct, first, groups = np.unique(self.y[self.kept], axis=0, return_index=True, return_inverse=True)
-        self.first, self.groups = self.kept[first], groups.ravel()
+        extent = np.ptp(self.y[self.kept], axis=0).max()
+        gap = _LEAST_GAP * min(extent, 4 * pixels.radius) if pixels.dimension == 2 else 0.0
+        first, self.groups = copies(self.y[self.kept], gap)
+        self.first = self.kept[first]
+        distinct = self.y[self.first]
         masses = np.bincount(self.groups, b[self.kept])
         self.weights, self.shares = masses / masses.sum(), b[self.kept] / masses[self.groups]
         middle, radius = (distinct.max(axis=0) + distinct.min(axis=0)) / 2, np.ptp(distinct, axis=0).max() / 2
         self.points = np.zeros((len(distinct), 2))
         self.points[:, : pixels.dimension] = (distinct - middle) / (radius or 1.0)
-        self._unit, self._squares = 2 * pixels.radius * (radius or 1.0), (distinct**2).sum(axis=1)
+        self._unit, self._squares = 2 * pixels.radius * (radius or 1.0), (self.y**2).sum(axis=1)
 
     def heights(self, g: HostArray) -> HostArray:
-        heights = (self._squares - g) / self._unit
+        heights = (self._squares[self.first] - g) / self._unit
         return heights - heights.min()
 
     def potential(self, heights: HostArray) -> HostArray:
-        return self._squares - self._unit * heights
+        """g at the atoms that are kept."""
+        return self._squares[self.kept] - self._unit * heights[self.groups]
 
     def spread_heights(self) -> HostArray:
         """Heights at which no cell is empty: each holds its site's image when the sites are fitted to the box."""
@@ -81,13 +89,10 @@ class Sites:
         edges = csr_array((np.ones(len(tails), bool), (tails, heads)), shape=(count + 4, count + 4))
         return self._clipped(lifted[:, :2], lifted[:, 2], (edges + edges.T)[:count])
 
-    def cells_near(
-        self, heights: HostArray, earlier: Polygons, hopeless: Callable[[Polygons], bool]
-    ) -> Polygons | None:
-        """The cells, found among the neighbours' neighbours in `earlier` if possible.
+    def cells_near(self, heights: HostArray, earlier: Polygons) -> Polygons | None:
+        """The cells, found among the neighbours' neighbours in `earlier` if possible; `None` if one vanishes there.
 
         With too few rivals a cell can only be too large, so cells that fill the box exactly are right.
-        `hopeless` is shown such oversized cells, and can call the search off.
         """
         from scipy.sparse import csr_array, eye_array
 
@@ -100,7 +105,7 @@ class Sites:
             if (np.diff(touching.indptr) ** 2.0).sum() > 400 * count:
                 break
             earlier = self._clipped(self.points, heights, touching @ touching)
-            if hopeless(earlier):
+            if not (earlier.areas > 0).all():
                 return None
             if earlier.areas.sum() <= area * (1 + 1e-13):
                 return earlier
@@ -134,7 +139,7 @@ class Diagram:
         kept, groups, y = sites.kept, sites.groups, sites.y
         masses, means, inertia = sites.pixels.moments(polygons)
         self.g, self.masses, self.costs = np.zeros((3, len(y)))
-        self.g[kept], self.masses[kept] = sites.potential(heights)[groups], masses[groups] * sites.shares
+        self.g[kept], self.masses[kept] = sites.potential(heights), masses[groups] * sites.shares
         centroids = y.copy()
         centroids[kept] = np.where(masses[groups, None] > 0, means[groups], y[kept])
         self.costs[kept] = inertia[groups] * sites.shares
@@ -150,10 +155,20 @@ class Diagram:
         pixels = self._sites.pixels
         return self._polygons.corners[:, : pixels.dimension] * pixels.radius
 
-    def dearest(self) -> float:
-        """At least the cost from any point of the box to any site with mass."""
-        pixels, y = self._sites.pixels, self._sites.y[self._sites.kept]
-        return float(((np.abs(y) + pixels.box[: pixels.dimension] * pixels.radius) ** 2).sum(axis=1).max())
+    def dearest(self) -> HostArray:
+        """For each atom, the cost from the farthest corner of the box."""
+        pixels = self._sites.pixels
+        return ((np.abs(self._sites.y) + pixels.box[: pixels.dimension] * pixels.radius) ** 2).sum(axis=1)
+
+    def upper(self, shares: HostArray) -> float:
+        """At least the cost of giving the atoms these shares: what a cell lacks comes at the highest price."""
+        return float(self.costs.sum() + np.maximum(shares / shares.sum() - self.masses, 0) @ self.dearest())
+
+    def blur(self) -> float:
+        """At least what the dual value gains by taking sites that are very close for copies."""
+        sites = self._sites
+        offsets = sites.y[sites.kept] - sites.y[sites.first[sites.groups]]
+        return 4 * sites.pixels.radius * float(np.abs(offsets).sum(axis=1).max())
 
     def outlines(self) -> list[HostArray]:
         """Each atom's polygon `(k, 2)`, or the ends `(2, 1)` of its interval; no rows if it has no cell."""

@@ -20,7 +20,14 @@ from otframe.backends import (
     to_host,
 )
 from otframe.backends.arrays import on_cpu, total
-from otframe.backends.inputs import as_count, as_floats, common_place, require_finite, require_weights
+from otframe.backends.inputs import (
+    as_count,
+    as_floats,
+    as_generator,
+    common_place,
+    require_finite,
+    require_weights,
+)
 from otframe.errors import InputError
 from otframe.measures.axes import as_axes, default_axes, sizes
 from otframe.measures.measure import as_points
@@ -92,7 +99,7 @@ class Density(Immutable):
 
     def sample(self, k: int, seed: Any = 0) -> Array:
         """`(k, d)` independent draws; `seed` may be a NumPy generator."""
-        return self._drawn(as_count(k, "k"), np.random.default_rng(seed))
+        return self._drawn(as_count(k, "k"), as_generator(seed))
 
     def _drawn(self, count: int, random: np.random.Generator) -> Array:
         drawn = np.searchsorted(self._levels, random.random(count), side="right")
@@ -129,7 +136,7 @@ class Sampler(Immutable):
 
     def sample(self, k: int, seed: Any = 0) -> Array:
         """`(k, d)` independent draws; `seed` may be a NumPy generator."""
-        points = self._drawn(as_count(k, "k"), np.random.default_rng(seed))
+        points = self._drawn(as_count(k, "k"), as_generator(seed))
         require_finite(points, _RESULT)
         return points
 

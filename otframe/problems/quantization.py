@@ -87,16 +87,17 @@ class Quantization(Problem):
         """Above, what these atoms achieve. Nothing better than zero is known below."""
         value, mass, cells = float(solution.value), total(self.source.mass), solution._diagram
         f, b = solution._transform, solution.measure.weights
-        excess = total(abs(solution.masses - b)) / 2
         if solution.plan is not None:
             geometry, a = f.geometry(self.source.points), self.source.weights
             upper = primal_bound(geometry, a, b * (mass / total(b)), solution.plan, 0, solution._rounding, 0)
         elif cells is not None:
-            upper = mass * cells.costs.sum() + excess * cells.dearest()
+            upper = mass * cells.upper(to_host(b))
         else:
             y, g = solution.measure.points, solution.potentials[1]
             reach = float(np.sum(np.ptp(to_host(y), axis=0) ** 2) + np.ptp(to_host(g)))
-            upper = value + STANDARD_ERRORS * solution.standard_error + 2 * excess * reach
+            upper = (
+                value + STANDARD_ERRORS * solution.standard_error + total(abs(solution.masses - b)) * reach
+            )
         return Certificate(0.0, upper * (1 + 8 * solution._rounding))
 
     def differentiate(self, solution: Any) -> Solution:

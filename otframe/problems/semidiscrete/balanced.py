@@ -27,7 +27,7 @@ from otframe.problems.epsilon import Relative, resolve_epsilon
 from otframe.problems.report import Certificate
 from otframe.problems.semidiscrete.cells import CellSolution, SourcePotential, is_squared_distance
 from otframe.problems.semidiscrete.sampling import STANDARD_ERRORS, estimated
-from otframe.problems.semidiscrete.transform import Transform
+from otframe.problems.semidiscrete.transform import Transform, Walls
 
 _SURVEY = 1024  # draws from which the scale of the costs is read
 _MOST_GRADIENT_DRAWS = 2**16
@@ -92,8 +92,8 @@ class SemiDiscrete(Problem):
     def _pixels(self) -> Pixels:
         return Pixels.of(self.source)
 
-    def _transform(self, g: Array) -> Transform:
-        return Transform(self._template, self.like, g, self.epsilon)
+    def _transform(self, g: Array, walls: Walls | None = None) -> Transform:
+        return Transform(self._template, self.like, g, self.epsilon, walls)
 
     @property
     def _entropy_constant(self) -> float:
@@ -125,13 +125,16 @@ class SemiDiscrete(Problem):
         if found is None:
             found = estimated(self._transform(g), self.source, _FRESH_DRAWS, np.random.default_rng(0))
         value = mass * found.mean + total(g * b) + self._entropy_constant
-        solution = self._solution(value, g, found.shares, total(abs(found.shares - b / mass)))
+        residual = total(abs(found.shares - b / mass))
+        solution = self._solution(value, g, found.shares, residual, result.extras.get("walls"))
         return solution._replace(standard_error=mass * found.error, _draws=found.draws, _mean_cost=found.cost)
 
-    def _solution(self, value: float, g: Array, shares: Array, residual: float) -> CellSolution:
+    def _solution(
+        self, value: float, g: Array, shares: Array, residual: float, walls: Walls | None = None
+    ) -> CellSolution:
         b, mass = self.like, total(self.like)
         g = g + ((value - self._entropy_constant) / 2 - total(g * b)) / mass  # the balanced gauge
-        potentials = SourcePotential(self._transform(g)), g
+        potentials = SourcePotential(self._transform(g, walls)), g
         solution = CellSolution(self, full((), value, b), None, potentials, residual)
         return solution._replace(measure=self.target, masses=mass * shares)
 
@@ -139,11 +142,10 @@ class SemiDiscrete(Problem):
         return self._sampled_bounds(solution) if solution._diagram is None else self._exact_bounds(solution)
 
     def _exact_bounds(self, solution: Any) -> Certificate:
-        """Above, each cell goes to its site, and what is in excess is moved at the highest price."""
-        cells, mass = solution._diagram, total(self.like)
-        (lower, error), dearest = self._exact_dual(cells), cells.dearest()
-        rounding = 64 * 2.0**-52 * mass * dearest + 4 * solution._rounding * abs(lower)
-        return Certificate(lower - rounding, mass * (cells.costs.sum() + dearest * error / 2) + rounding)
+        cells, mass, b = solution._diagram, total(self.like), to_host(self.like)
+        lower = self._exact_dual(cells)[0] - mass * cells.blur()
+        rounding = 64 * 2.0**-52 * float(b @ cells.dearest()) + 4 * solution._rounding * abs(lower)
+        return Certificate(lower - rounding, mass * cells.upper(b) + rounding)
 
     def _sampled_bounds(self, solution: Any) -> Certificate:
         """The dual is concave, so it can rise by no more than its slope times the distance to the best g."""
@@ -167,7 +169,7 @@ class SemiDiscrete(Problem):
             lagrangian = dot(solution.masses, dot(steps, steps))
         else:
             draws = self.source.sample(min(solution._draws, _MOST_GRADIENT_DRAWS))
-            f = Transform(self._template, detach(b), g, self.epsilon)
+            f = solution._transform._replace(template=self._template, b=detach(b))
             if self.epsilon:
                 values = f.values(draws)
             else:

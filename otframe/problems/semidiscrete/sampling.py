@@ -34,7 +34,8 @@ def shares_of(f: Transform, geometry: PointCloud) -> tuple[Array, Array]:
         values = geometry.softmin(f.exponents, f.epsilon)
         return values, geometry.T.kernel_product(f.exponents, values, f.epsilon, ones)[:, 0]
     values, columns = geometry.best(f.exponents, 1)
-    return values[:, 0], scatter_add(columns[:, 0], ones[:, 0], f.g.shape[0])
+    chosen = columns[:, 0] if f.walls is None else f.choices(geometry.x)
+    return values[:, 0], scatter_add(chosen, ones[:, 0], f.g.shape[0])
 
 
 def estimated(f: Transform, source: Any, count: int, random: np.random.Generator) -> Estimate:

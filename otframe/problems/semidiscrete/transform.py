@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,26 @@ from otframe.plans import GibbsPlan
 from otframe.problems.bounds import c_transform
 
 
+class Walls(NamedTuple):
+    """On the line, the cells from left to right: the atom of each, and the points between them.
+
+    The potential alone cannot give them for a cost such as |x − y|, under which whole intervals are tied.
+    """
+
+    atoms: Array
+    positions: Array
+
+
 class Transform(Immutable):
     """f(x) = minⱼ c(x, yⱼ) − gⱼ, soft if ε > 0, on `(k, d)` points that are checked already.
 
     `template` is the geometry between a few points of the source and the atoms y, whose weights are `b`.
     """
 
-    def __init__(self, template: PointCloud, b: Array, g: Array, epsilon: float) -> None:
-        self.template, self.b, self.g, self.epsilon = template, b, g, epsilon
+    def __init__(
+        self, template: PointCloud, b: Array, g: Array, epsilon: float, walls: Walls | None = None
+    ) -> None:
+        self.template, self.b, self.g, self.epsilon, self.walls = template, b, g, epsilon, walls
 
     def values(self, x: Array) -> Array:
         return c_transform(self.geometry(x), self.g, self.b, self.epsilon)
@@ -38,7 +50,9 @@ class Transform(Immutable):
         return namespace(self.g).where(self.b > 0, self.g, -math.inf)
 
     def choices(self, x: Array) -> Array:
-        return self.geometry(x).best(self.exponents, 1)[1][:, 0]
+        if self.walls is None:
+            return self.geometry(x).best(self.exponents, 1)[1][:, 0]
+        return take(self.walls.atoms, namespace(x).searchsorted(self.walls.positions, 1 * x[:, 0]))
 
     def images(self, x: Array) -> Array:
         y = self.template.y

@@ -80,17 +80,23 @@ class _Newton:
         self.sites, self.tol, self.b, self.length = sites, tol, sites.weights, 1.0
         self.uniform = 1 / (4 * sites.pixels.box.prod())
         self.thinnest = sites.pixels.values.min() / self.uniform
-        fog, spread = _FIRST_FOG if start is None else None, sites.spread_heights()
-        if start is None and len(self.b) > _COARSEST:
-            start, fog = _from_coarser(sites), _CELLS_IN_FOG / len(self.b)
-        for share in (1.0,) if start is None else (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0):
-            heights = spread if start is None else start + share * (spread - start)
-            polygons = sites.cells(heights)
-            if (polygons.areas > 0).all():
-                break
-        self.state = self.measured(heights, polygons)
-        fog = fog or min(_FIRST_FOG, max(self.error(self.state, 0.0), tol / 8))
+        coarse = start is None and len(self.b) > _COARSEST
+        self.state = self.first_state(_from_coarser(sites) if coarse else start)
+        if start is not None:
+            fog = min(_FIRST_FOG, max(self.error(self.state, 0.0), tol / 8))
+        else:
+            fog = _CELLS_IN_FOG / len(self.b) if coarse else _FIRST_FOG
         self.fog = fog if fog > self.thinnest else 0.0  # a density that is nowhere thin needs no help
+
+    def first_state(self, start: HostArray | None) -> _State:
+        """As close to `start` as leaves no cell empty."""
+        spread = self.sites.spread_heights()
+        if start is not None:
+            for share in (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3):
+                heights = start + share * (spread - start)
+                if ((polygons := self.sites.cells(heights)).areas > 0).all():
+                    return self.measured(heights, polygons)
+        return self.measured(spread, self.sites.cells(spread))
 
     def measured(self, heights: HostArray, polygons: Polygons) -> _State:
         sides = self.sites.pixels.sides(polygons)
@@ -150,14 +156,11 @@ class _Newton:
         length = min(1.0, 4 * self.length)
         while length > 1e-12:
             heights = state.heights + length * direction
-            polygons = self.sites.cells_near(
-                heights, state.polygons, lambda cells: not (cells.areas > 0).all()
-            )
+            polygons = self.sites.cells_near(heights, state.polygons)
             if polygons is not None:
                 trial = self.measured(heights, polygons)
-                if (self.masses(trial, fog) >= floor).all() and self.error(trial, fog) <= (
-                    1 - length / 8
-                ) * error:
+                keeps_mass = (self.masses(trial, fog) >= floor).all()
+                if keeps_mass and self.error(trial, fog) <= (1 - length / 8) * error:
                     self.state, self.length = trial, length
                     return True
             length /= 2

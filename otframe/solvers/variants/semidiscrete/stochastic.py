@@ -7,16 +7,17 @@ import math
 import numpy as np
 
 from otframe.backends import Array, from_host, namespace, to_host
-from otframe.backends.arrays import clip, divide, full, scatter_add, take, total
+from otframe.backends.arrays import arange, clip, divide, full, scatter_add, take, total
 from otframe.backends.inputs import as_count
 from otframe.geometry import PointCloud
+from otframe.geometry.copies import copies
 from otframe.measures.measure import atoms
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.problems.bounds import c_transform
 from otframe.problems.semidiscrete import SemiDiscrete
-from otframe.problems.semidiscrete.sampling import Estimate, estimated, shares_of
-from otframe.problems.semidiscrete.transform import Transform
+from otframe.problems.semidiscrete.sampling import estimated, shares_of
+from otframe.problems.semidiscrete.transform import Transform, Walls
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
@@ -65,37 +66,38 @@ class StochasticAscent(Solver[SemiDiscrete]):
             run.iterate(ascent.sorted_round, default_max_iter=10)
         else:
             run.iterate(ascent.round, default_max_iter=200 * _STEPS, patience=12 * _STEPS)
-        g, found = ascent.spread_over_copies()
-        return Result(potentials=(g,), estimate=found)
+        return ascent.result()
 
 
 class _Ascent:
     """Copies of an atom would tie for ever, so the ascent is on the distinct atoms that have mass."""
+
+    walls: Walls | None = None
 
     def __init__(self, problem: SemiDiscrete, run: Run, random: np.random.Generator) -> None:
         self.problem, self.run, self.random, b = problem, run, random, problem.like
         xp = self.xp = namespace(b)
         y, weights = to_host(problem._template.y), to_host(b)
         kept = np.flatnonzero(weights > 0)
-        _, first, groups = np.unique(y[kept], axis=0, return_index=True, return_inverse=True)
+        first, groups = copies(y[kept])
         everyone = np.zeros(len(y), np.int64)
-        everyone[kept] = groups.ravel()
-        self.groups, chosen = from_host(everyone, b), from_host(kept[first], b)
+        everyone[kept] = groups
+        self.groups, self.chosen = from_host(everyone, b), from_host(kept[first], b)
         self.b, self.mass = scatter_add(self.groups, b, len(first)), total(b)
         self.wanted = self.b / self.mass
         self.noise = total(xp.sqrt(self.wanted))  # of a count's L1 error, times the root of its draws
-        self.template = problem._template._replace(y=take(problem._template.y, chosen))
+        self.template = problem._template._replace(y=take(problem._template.y, self.chosen))
         self.batch, self.momentum = max(256, 16 * len(first)), _MOMENTUM
         if (start := warm_potential(run, len(y))) is not None:
-            self.g = take(from_host(start, b), chosen)
+            self.g = take(from_host(start, b), self.chosen)
         else:
-            self.g = self.solved_on(max(2048, 16 * len(first)))
+            self.g = self.solved_on(problem.source.sample(max(2048, 16 * len(first)), random))
         self.g = self.g - xp.mean(self.g)
         self.found = estimated(self.potential(self.g), problem.source, 4 * self.batch, random)
 
-    def solved_on(self, count: int) -> Array:
+    def solved_on(self, x: Array) -> Array:
         """The potential that is optimal for one sample."""
-        x = self.problem.source.sample(count, self.random)
+        count = x.shape[0]
         measures = atoms(x, full(count, self.mass / count, self.b)), atoms(self.template.y, self.b)
         sampled = Balanced(*measures, self.template.cost, epsilon=self.problem.epsilon)
         return self.run.solve(sampled, tol=1e-3, required=False).potentials[1]
@@ -104,8 +106,11 @@ class _Ascent:
         """On the line, ascent must pass an error from cell to cell, while sorting a sample removes it at once."""
         needed = 2 * (self.noise / self.run.tol) ** 2
         count = int(min(max(needed, 4096) * 2**self.run.iterations, _MOST_SORTED))
-        self.g = self.solved_on(count)
-        self.g = self.g - self.xp.mean(self.g)
+        xp, x = self.xp, self.problem.source.sample(count, self.random)
+        g = self.solved_on(x)
+        ranks = xp.astype(xp.cumulative_sum(self.wanted)[:-1] * count, xp.int64)
+        positions = take(xp.sort(x[:, 0], stable=False), xp.where(ranks < count, ranks, count - 1))
+        self.g, self.walls = g - xp.mean(g), Walls(arange(g.shape[0], g), positions)
         residual = self.counted(2 * count)
         if residual > max(
             self.run.tol, 10 * self.noise / math.sqrt(count)
@@ -119,7 +124,7 @@ class _Ascent:
         return total(abs(self.found.shares - self.wanted))
 
     def potential(self, g: Array) -> Transform:
-        return Transform(self.template, self.b, g, self.problem.epsilon)
+        return Transform(self.template, self.b, g, self.problem.epsilon, self.walls)
 
     def draws(self, count: int) -> PointCloud:
         return self.template._replace(x=self.problem.source._drawn(count, self.random))
@@ -153,8 +158,8 @@ class _Ascent:
         self.momentum = _MOMENTUM if noisy else _HIGH_MOMENTUM
         return Step(residual, steps, done=residual <= _MARGIN * self.run.tol)
 
-    def spread_over_copies(self) -> tuple[Array, Estimate]:
-        """g and the estimate for all the target's atoms; one with no mass has the c-transform of f on a sample."""
+    def result(self) -> Result:
+        """For all the target's atoms; one with no mass has the c-transform of f on a sample."""
         xp, b, template = self.xp, self.problem.like, self.problem._template
         g = take(self.g, self.groups)
         if not bool(xp.all(b > 0)):
@@ -163,4 +168,7 @@ class _Ascent:
             f = self.potential(self.g).values(x)
             extended = c_transform(template._replace(x=x).T, f, a, self.problem.epsilon)
             g = xp.where(b > 0, g, extended)
-        return g, self.found._replace(shares=b * take(self.found.shares / self.b, self.groups))
+        found = self.found._replace(shares=b * take(self.found.shares / self.b, self.groups))
+        return Result(
+            potentials=(g,), estimate=found, walls=self.walls and self.walls._replace(atoms=self.chosen)
+        )
