@@ -1,6 +1,6 @@
 """Solvers of the further static problems."""
 
-from otframe.solvers.variants.inverse.level import InverseCuts
+from otframe.solvers.variants.inverse.cuts import InverseCuts
 from otframe.solvers.variants.inverse.newton import InverseNewton
 from otframe.solvers.variants.quantization.lloyd import Lloyd
 from otframe.solvers.variants.robust import MultiplierSearch

@@ -6,15 +6,17 @@ import math
 
 import numpy as np
 
-from otframe.backends import HostArray, Place, move
+from otframe.backends import HostArray
 from otframe.backends.arrays import precision
 from otframe.problems.base import Result, Solution
 from otframe.problems.inverse import Inverse
-from otframe.problems.inverse_features import Response
-from otframe.problems.precise import widened
+from otframe.problems.inverse.loss import Loss
+from otframe.problems.inverse.response import Response
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
+
+_TRIALS = 30
 
 
 @register
@@ -23,46 +25,54 @@ class InverseNewton(Solver[Inverse]):
 
     name = "inverse_newton"
     problem_type = Inverse
-    host_work = "the step in the parameters"
+    host_work = "the step in the parameters, between whole entropic solves"
     takes_numpy_views = True
 
     def declines(self, problem: Inverse) -> str | None:
         return None if problem.epsilon else "it needs epsilon > 0"
 
     def estimate(self, problem: Inverse) -> float:
-        return 1e-2 + 1e-6 * math.prod(problem.observed.shape)
+        return 1e-2 + 1e-6 * math.prod(problem.plan.shape)
 
     def solve(self, problem: Inverse, run: Run) -> Result:
-        place, problem = Place.of(problem.like), widened(problem)
-        features, tol = problem._features, max(1e-3 * min(run.tol, 1e-6), 1e3 * precision(problem.like))
+        descent = _Descent(problem._loss, run)
+        run.iterate(descent.step, default_max_iter=200, patience=20)
+        return problem._result(descent.theta, descent.found.plan, descent.found.potentials[1])
 
-        def forward(theta: HostArray, init: Solution | None) -> tuple[float, Solution]:
-            found = run.solve(problem._forward(theta), tol=tol, init=init, required=False)
-            return problem._loss(theta, float(found.value)) if found.converged else math.inf, found
 
-        theta, radius = np.zeros(len(features.spreads)), 4.0
-        loss, found = forward(theta, None)
+class _Descent:
+    """Its quadratic model holds only while the costs move by a few ε, which `radius` counts."""
 
-        def step() -> float:
-            nonlocal theta, loss, found, radius
-            plan = found.plan.dense()
-            gradient = problem._mismatch(plan)
-            hessian = Response(features, plan).covariance / problem.epsilon
-            change = _lasso(hessian, gradient, theta, problem._penalties) - theta
-            # The model holds only while the costs move by a few ε.
-            length = min(1.0, radius * problem.epsilon / (float(np.linalg.norm(change)) or 1.0))
-            for _ in range(30):
-                trial, solved = forward(theta + length * change, found)
-                if trial <= loss + 1e-12 * (abs(loss) + problem._mass * (problem.epsilon + abs(theta).sum())):
-                    theta, loss, found, radius = theta + length * change, trial, solved, 2 * radius
-                    break
-                length, radius = length / 3, radius / 3
-            else:
-                run.stall()
-            return 2 * problem._stationarity(theta, found.plan.dense())
+    def __init__(self, loss: Loss, run: Run) -> None:
+        self.loss, self.run, self.radius = loss, run, 4.0
+        self.tol = max(1e-3 * min(run.tol, 1e-6), 1e3 * precision(loss.a))
+        theta = np.zeros(len(loss.advantage))
+        self.accept(theta, *self.forward(theta, None))
 
-        run.iterate(step, default_max_iter=200, patience=20)
-        return Result(move(found.plan, place), move(found.potentials, place), theta=theta)
+    def forward(self, theta: HostArray, init: Solution | None) -> tuple[float, Solution]:
+        found = self.run.solve(self.loss.forward(theta), tol=self.tol, init=init, required=False)
+        return self.loss.value(theta, float(found.value)) if found.converged else math.inf, found
+
+    def accept(self, theta: HostArray, value: float, found: Solution) -> None:
+        self.theta, self.value, self.found, self.plan = theta, value, found, found.plan.dense()
+        self.gradient = self.loss.mismatch(self.plan)
+
+    def step(self) -> float:
+        loss, theta = self.loss, self.theta
+        hessian = Response(loss.features, self.plan).covariance / loss.epsilon
+        change = _lasso(hessian, self.gradient, theta, loss.penalties) - theta
+        length = min(1.0, self.radius * loss.epsilon / (float(np.linalg.norm(change)) or 1.0))
+        rounding = 1e-12 * (abs(self.value) + loss.epsilon + np.abs(theta).sum())
+        for _ in range(_TRIALS):
+            value, found = self.forward(theta + length * change, self.found)
+            if value <= self.value + rounding:
+                self.accept(theta + length * change, value, found)
+                self.radius *= 2
+                break
+            length, self.radius = length / 3, self.radius / 3
+        else:
+            self.run.stall()
+        return 2 * loss.stationarity(self.theta, self.gradient)
 
 
 def _lasso(hessian: HostArray, gradient: HostArray, theta: HostArray, penalties: HostArray) -> HostArray:
