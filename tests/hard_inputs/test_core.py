@@ -226,3 +226,9 @@ def test_size_does_not_change_the_contract(on, size, epsilon):
     x = on(random_clouds(size, 1)[0])
     assert otf.explain(otf.Balanced(x, x, cost, epsilon=epsilon)).solver is not None
     assert solved(x, x[:3, :], cost, epsilon=epsilon).certificate().gap < 1e-3
+
+
+def test_a_hessian_that_is_singular_by_rounding():
+    problem = otf.Balanced([1, 1e-30], [1e-30, 1], [[0, 5e11], [5e11, 0]], epsilon=otf.Relative(1))
+    bounds = otf.solve(problem, on_failure="ignore").certificate()
+    assert bounds.lower <= 5e11 <= bounds.upper
