@@ -65,5 +65,8 @@ class TwoLevelScheme(BalancedScheme):
         hessian = plan.T @ plan
         hessian *= -1
         hessian[np.diag_indices_from(hessian)] += 1 + _DAMPING
-        # SciPy would factor it with a second pool of BLAS threads, which takes far longer to wake.
-        self._inverse, self._made_at = np.linalg.inv(hessian), (epsilon, z)
+        self._made_at = epsilon, z
+        try:  # SciPy would factor it with a second pool of BLAS threads, which takes far longer to wake
+            self._inverse = np.linalg.inv(hessian)
+        except np.linalg.LinAlgError:  # the plan is far from any coupling, so a plain sweep is all there is to do
+            self._inverse = np.eye(len(hessian))
