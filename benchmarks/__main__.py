@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks import rows
-from benchmarks.harness import RACES, TRIALS, duration, run_race, run_trial
+from benchmarks.harness import RACES, TRIALS, duration, run_libraries, run_race, run_trial
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
@@ -25,6 +25,9 @@ def sender(library):
 
 def race_cells(name, options):
     row = RACES[name]
+    if options.parity:
+        numpy, torch = run_libraries(name, options.seed, [sender("numpy"), sender("torch")])
+        return [duration(numpy), duration(torch), f"{torch / numpy:.2f}×"]
     ours, theirs = run_race(name, options.seed, sender(options.library), alone=options.alone)
     if options.alone:
         return [duration(ours)]
@@ -69,11 +72,14 @@ def main():
     parser.add_argument("--library", choices=["numpy", "torch"], default="numpy", help="of otframe's inputs")
     exclusive = parser.add_mutually_exclusive_group()
     exclusive.add_argument("--alone", action="store_true", help="time otframe only")
+    exclusive.add_argument(
+        "--parity", action="store_true", help="race NumPy arrays against torch CPU tensors"
+    )
     exclusive.add_argument("--write", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.names) - {*RACES, *TRIALS}:
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
-    for name in options.names or [*RACES, *TRIALS]:
+    for name in options.names or [*RACES, *([] if options.parity else TRIALS)]:
         cells = race_cells(name, options) if name in RACES else trial_cells(name, options)
         line = "| " + " | ".join([name, *cells]) + " |"
         print(line, flush=True)

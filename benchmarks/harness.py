@@ -98,10 +98,23 @@ def run_race(name, seed, put, *, alone=False):
     return sorted(rounds, key=lambda times: times[1] / times[0])[1]
 
 
+def peak_memory():
+    """Of this process, in bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def run_libraries(name, seed, puts):
+    """Our time on the arrays of each library, in the round with the median ratio of the last to the first."""
+    runners = [RACES[name].prepare(seed, put).ours for put in puts]
+    for runner in runners:
+        runner()
+    rounds = [[median_time(runner, 0.4) for runner in runners] for _ in range(3)]
+    return sorted(rounds, key=lambda times: times[-1] / times[0])[1]
+
+
 def run_trial(name, seed, put):
     """Meant for a fresh process, whose peak memory is then the trial's."""
     seconds, answer = _timed(TRIALS[name].prepare(seed, put))
     if not isinstance(answer, str):
         answer = f"gap {answer.certificate().gap:.1e} on {float(answer.value):.4g}"
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, peak, answer
+    return seconds, peak_memory(), answer

@@ -12,7 +12,7 @@ import otframe as otf
 from otframe.costs import SqEuclidean
 from otframe.divergences import KL, TV
 from otframe.solvers.gromov import GromovConditionalGradient, GromovSinkhorn
-from tests.helpers import highs_value, host, peak_bytes, random_clouds, textbook_sinkhorn
+from tests.helpers import highs_value, host, peak_bytes, random_clouds, squared_distances, textbook_sinkhorn
 
 
 def square(u, v):
@@ -277,3 +277,16 @@ CLOUD = np.eye(3)
 def test_bad_input(declare, message):
     with pytest.raises(otf.InputError, match=message):
         declare()
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_float32_differences_give_the_same_entropic_plan(monkeypatch, on, directed):
+    x, a, y, b = random_clouds(12, 14)
+    matrices = (squared_distances(z, z) ** 0.5 + directed * (z[:, :1] > z[:, 0]) for z in (x, y))
+    spaces = (otf.Space(on(w), on(matrix)) for w, matrix in zip((a, b), matrices, strict=True))
+    problem = otf.GromovWasserstein(*spaces, epsilon=0.2)
+    start = otf.solve(problem, GromovSinkhorn(restarts=0), tol=0.1)
+    expected = otf.solve(problem, init=start, tol=1e-9)
+    monkeypatch.setattr("otframe.solvers.gromov.gibbs_descent._MANY_MOMENTS", 0)
+    found = otf.solve(problem, init=start, tol=1e-9)
+    assert abs(host(found.plan.dense()) - host(expected.plan.dense())).sum() < 2e-8

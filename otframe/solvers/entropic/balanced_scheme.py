@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from otframe.backends import Array, Place, namespace
+from otframe.backends import Array, Place, move, namespace
 from otframe.backends.arrays import dot, log, precision, total
 from otframe.geometry import Geometry
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
-from otframe.problems.balanced import in_gauge, marginal_error
+from otframe.problems.balanced import marginal_error
 from otframe.solvers.scaling.newton import pair_newton_direction, pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 
@@ -61,10 +61,14 @@ class BalancedScheme(Scheme):
         )
 
     def rounding(self, z: Array) -> float:
-        f, g = in_gauge(self._f, z, self._a, self.weights)
-        return (
-            precision(self._given[0]) * float(dot(abs(f), self._a) + dot(abs(g), self.weights)) / self._mass
-        )
+        f, g = self._in_gauge(self._f, z)
+        size = float(dot(abs(f), self._a) + dot(abs(g), self.weights)) / self._mass
+        return precision(self._given[0]) * size
+
+    def _in_gauge(self, f: Array, g: Array) -> tuple[Array, Array]:
+        """As `in_gauge`, without reading the mass again."""
+        shift = (dot(f, self._a) - dot(g, self.weights)) / (2 * self._mass)
+        return f - shift, g + shift
 
     def sharpen(self) -> None:
         self._geometry, self._accuracy, self._transforms = self._geometry._widened(), 0.0, None
@@ -79,10 +83,6 @@ class BalancedScheme(Scheme):
     def plan(self, z: Array, epsilon: float) -> GibbsPlan:
         """The plan for these potentials, in the problem's precision."""
         if self._confirmed is None or self._confirmed[0] is not z:
-            f, g = in_gauge(self._rows(z, epsilon), z, self._a, self.weights)
-            place = Place.of(self._given[0])
-            self._confirmed = (
-                z,
-                GibbsPlan(self._returned, *self._given, place.receive(f), place.receive(g), epsilon),
-            )
+            f, g = move(self._in_gauge(self._rows(z, epsilon), z), Place.of(self._given[0]))
+            self._confirmed = z, GibbsPlan(self._returned, *self._given, f, g, epsilon)
         return self._confirmed[1]

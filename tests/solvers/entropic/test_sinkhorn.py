@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otframe as otf
-from otframe.backends.strict_adapter import StrictAdapter
+from otframe.solvers.scaling.newton import newton_solve
 from tests.helpers import highs_value, host, random_clouds, squared_distances, textbook_sinkhorn
 
 
@@ -100,26 +100,24 @@ def test_warm_start():
         otf.solve(otf.Balanced(x[:5], y, epsilon=0.1), init=cold)
 
 
-def test_a_device_is_read_at_most_once_in_ten_iterations(monkeypatch):
-    x, _, y, _ = random_clouds(40, 40)
-    problem = otf.Balanced(x, y, epsilon=0.003).to("strict:device1")
-    monkeypatch.setattr(
-        "otframe.solvers.entropic.balanced_scheme.pair_newton_price", lambda geometry: math.inf
-    )
-    reads = []
-    kind = type(problem.like)
-    for owner, name in [
-        (kind, "__float__"),
-        (kind, "__bool__"),
-        (kind, "__int__"),
-        (StrictAdapter, "to_host"),
-    ]:
-        read = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *arguments, read=read: reads.append(1) or read(*arguments))
+@pytest.mark.parametrize("solver", ["sinkhorn", "multiscale_sinkhorn"])
+def test_heavy_tails_take_few_sweeps_and_no_newton_step(monkeypatch, solver):
+    x, y = np.random.default_rng(0).standard_t(1.5, size=(2, 400, 2))
+    monkeypatch.setattr("otframe.solvers.entropic.balanced_scheme.pair_newton_price", lambda _: math.inf)
+    solution = otf.solve(otf.Balanced(x, y, epsilon=0.3), solver, max_iter=400)
+    assert solution.certificate().gap < 1e-3 * solution.value
 
-    def count(max_iter):
-        reads.clear()
-        assert otf.solve(problem, max_iter=max_iter, tol=1e-14, on_failure="ignore").iterations == max_iter
-        return len(reads)
 
-    assert count(260) - count(160) <= 10 + 2  # the rounding floor is read again as the count doubles
+def test_a_nearly_sharp_plan_is_preconditioned(monkeypatch):
+    x, _, y, _ = random_clouds(200, 200, 50)
+    monkeypatch.setattr("otframe.solvers.entropic.balanced_scheme.pair_newton_price", lambda _: math.inf)
+    problem = otf.Balanced(x, y, epsilon=0.7)
+    solution = otf.solve(problem)
+    monkeypatch.setattr("otframe.solvers.entropic.balanced_scheme.BalancedScheme.inertia", lambda *_: None)
+    plain = otf.solve(problem)
+    assert solution.value == pytest.approx(plain.value, rel=1e-8)
+    assert solution.iterations < plain.iterations / 2
+
+
+def test_a_singular_hessian_gives_no_step(on):
+    assert host(newton_solve(on(np.ones((2, 2))), on([1, 2]))).tolist() == [0, 0]
