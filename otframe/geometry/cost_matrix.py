@@ -11,9 +11,6 @@ from otframe.backends.inputs import as_floats, first_position
 from otframe.errors import InputError
 from otframe.geometry import compiled
 from otframe.geometry.base import DEFAULT_MEMORY_BUDGET, Geometry
-from otframe.geometry.prepared import PreparedTransforms
-from otframe.geometry.stored_kernels import StoredSoftmin
-from otframe.geometry.transforms import SoftTransforms
 
 if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
@@ -61,11 +58,6 @@ class CostMatrix(Geometry, Immutable):
 
     def _fused(self) -> Costs | None:
         return compiled.matrix(self.matrix) if on_cpu(self.matrix) else None
-
-    def _transforms_at(self, epsilon: float, accuracy: float) -> SoftTransforms:
-        if on_cpu(self.matrix):
-            return super()._transforms_at(epsilon, accuracy)
-        return PreparedTransforms(self, epsilon, StoredSoftmin(self, epsilon), StoredSoftmin(self.T, epsilon))
 
     def _gradient_strips(self) -> list[slice]:
         return [slice(0, self.shape[0])]  # the gradient is n×m anyway

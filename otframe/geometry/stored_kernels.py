@@ -5,13 +5,25 @@ from __future__ import annotations
 import math
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import clip
+from otframe.backends.arrays import clip, on_cpu
 from otframe.geometry.base import ALL, Geometry
+from otframe.geometry.cost_matrix import CostMatrix
+from otframe.geometry.prepared import PreparedTransforms
+from otframe.geometry.transforms import SoftTransforms
 
 _LIFETIME = 10  # passes
 
 
-class StoredSoftmin:
+def steady_transforms(geometry: Geometry, epsilon: float, accuracy: float) -> SoftTransforms:
+    """The geometry's transforms, for potentials that move by a few ε at a time. The weights in them must be fixed."""
+    if accuracy and isinstance(geometry, CostMatrix) and not on_cpu(geometry.like):
+        return PreparedTransforms(
+            geometry, epsilon, *(_StoredSoftmin(own, epsilon) for own in (geometry, geometry.T))
+        )
+    return geometry._transforms_at(epsilon, accuracy)
+
+
+class _StoredSoftmin:
     """Keeps exp((g₀ − C) / ε) for a recent g₀, each row scaled to peak at 1, so that a pass is one product.
 
     Tiny entries are raised to a floor, which leaves the sums right while g − g₀ spans up to about 20 ε in float32
@@ -30,7 +42,7 @@ class StoredSoftmin:
         if self._passes % _LIFETIME == 0:
             self._absorb(self._place.receive(g))
         self._passes += 1
-        scaling, shift = self._powers(xp.where(self._held, g - self._absorbed, -math.inf))
+        scaling, shift = self._powers(g - self._absorbed)
         sums = place.receive(self._kernel @ self._place.receive(scaling))
         return -(place.receive(self._peaks) + shift) - self._epsilon * xp.log(sums)
 
@@ -41,7 +53,7 @@ class StoredSoftmin:
             *(self._powers(g - geometry.block(rows, ALL)) for rows in geometry.strips()), strict=True
         )
         self._kernel, self._peaks = xp.concat(strips), xp.concat(peaks)
-        self._absorbed, self._held = g, xp.isfinite(g)
+        self._absorbed = xp.where(xp.isfinite(g), g, math.inf)  # an empty atom's scaling stays 0
 
     def _powers(self, gains: Array) -> tuple[Array, Array]:
         """exp((gains − peak) / ε), and the peak along the last axis."""

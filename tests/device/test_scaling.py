@@ -2,13 +2,16 @@
 
 import math
 
+import numpy as np
 import pytest
+from scipy.special import logsumexp
 
 import otframe as otf
 from benchmarks.counting import count_work
+from otframe.geometry.stored_kernels import steady_transforms
 from otframe.solvers.entropic import balanced_scheme
 from otframe.solvers.scaling.newton import Newton
-from tests.helpers import random_clouds
+from tests.helpers import host, random_clouds
 
 
 @pytest.mark.parametrize("price", [math.inf, 0], ids=["anderson", "newton"])
@@ -27,3 +30,17 @@ def test_symmetric_sinkhorn():
     x = random_clouds(40, 40)[0]
     counts = count_work(otf.Balanced(x, x, epsilon=0.3), "symmetric_sinkhorn")
     assert 0 < counts["reads"] <= counts["iterations"] / 10
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-12), ("float32", 1e-5)])
+def test_stored_kernels_give_the_soft_min(on, dtype, error):
+    random = np.random.default_rng(0)
+    costs = np.where(random.random((9, 12)) < 0.2, np.inf, 10 * random.random((9, 12)))
+    with otf.use_kernels(False):
+        transforms = steady_transforms(otf.geometry.CostMatrix(on(costs, dtype)), 0.1, 1e-7)
+    g = np.r_[-np.inf, np.zeros(11)]
+    for _ in range(25):
+        g = g + random.normal(0.3, 0.05, 12)
+        assert host(transforms.rows(on(g))) == pytest.approx(
+            -0.1 * logsumexp((g - costs) / 0.1, axis=1), abs=error
+        )

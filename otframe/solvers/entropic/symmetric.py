@@ -10,6 +10,7 @@ from otframe.backends import Array, Place, from_host, namespace
 from otframe.backends.arrays import dot, log, precision, total
 from otframe.backends.gradients import constant_work
 from otframe.geometry import Geometry, PointCloud
+from otframe.geometry.stored_kernels import steady_transforms
 from otframe.plans import GibbsPlan
 from otframe.problems.balanced import Balanced, marginal_error
 from otframe.problems.base import Result
@@ -82,7 +83,7 @@ def _looks_symmetric(geometry: Geometry) -> bool:
 
 def _potential(geometry: Geometry, a: Array, epsilon: float, start: Array, run: Run) -> Array:
     xp, wide, mass = namespace(a), Place.of(a).widened(), total(a)
-    weights, transforms = wide.receive(a), geometry._transforms_at(epsilon, run.tol / 10)
+    weights, transforms = wide.receive(a), steady_transforms(geometry, epsilon, run.tol / 10)
     logs = log(weights)
 
     def transform(f: Array) -> Array:
