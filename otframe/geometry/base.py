@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -203,14 +203,13 @@ class Geometry(Node, ABC):
             return xp.concat([adapter.recompute(partial(strip, rows)) for rows in strips])
         if fast is None or not on_cpu(self.like):
             return xp.concat([strip(rows) for rows in self.strips()])
+        parts = [from_host(fast(rows, costs), self.like) for rows, costs in self._compiled_strips()]
+        return parts[0] if len(parts) == 1 else xp.concat(parts)
+
+    def _compiled_strips(self) -> Iterable[tuple[slice, Costs]]:
         if (costs := self._fused()) is not None:
-            return from_host(fast(ALL, costs), self.like)
-        return xp.concat(
-            [
-                from_host(fast(rows, compiled.matrix(self.block(rows, ALL))), self.like)
-                for rows in self.strips()
-            ]
-        )
+            return compiled.strips(costs)
+        return ((rows, compiled.matrix(self.block(rows, ALL))) for rows in self.strips())
 
 
 def as_memory_budget(budget: Any) -> float:

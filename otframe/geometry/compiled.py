@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from otframe.costs.base import AxisSum
 
 if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
+
+_TALLEST_STRIP = 256
 
 
 def matrix(costs: Array) -> Costs:
@@ -45,11 +48,27 @@ def exponent_scale(epsilon: float, costs: Costs) -> Any:
 
 
 def dense(costs: Costs) -> HostArray:
+    from otframe.kernels.products import Expansion, suits_products
     from otframe.kernels.tiles import write_rows
 
+    if suits_products(costs):
+        return Expansion(costs).rows(slice(None)).astype(costs.left.dtype, copy=False)
     out = np.empty((costs.rows, costs.columns), costs.left.dtype)
     sweep(write_rows, costs, out)
     return out
+
+
+def strips(costs: Costs) -> Iterator[tuple[slice, Costs]]:
+    """The costs in the parts that are quickest to pass over: whole, unless matrix products can make them."""
+    from otframe.kernels.products import Expansion, suits_products
+    from otframe.kernels.tiles import matrix_costs
+
+    if not suits_products(costs):
+        yield slice(None), costs
+        return
+    expansion, height = Expansion(costs), min(len(costs.right), _TALLEST_STRIP)  # no larger than the points
+    for rows in (slice(top, top + height) for top in range(0, costs.rows, height)):
+        yield rows, matrix_costs(expansion.rows(rows).astype(costs.left.dtype, copy=False))
 
 
 def softmin(costs: Costs, g: Array, epsilon: float) -> HostArray:

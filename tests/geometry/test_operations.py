@@ -132,3 +132,16 @@ def test_a_cost_that_reduces_wrongly_is_refused():
 def test_overflow_is_refused():
     with pytest.raises(otf.InputError, match="Rescale"):
         otf.solve(otf.Balanced(np.float32([[1e25, 0]]), np.float32([[0, 0]]), epsilon=1))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("cost", [otf.costs.SqEuclidean(), otf.costs.Euclidean(), otf.costs.Cosine()])
+def test_many_axes_go_through_matrix_products(on, cost, dtype):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(130, 100)).astype(dtype) + 5
+    y, g = np.r_[x[:5], x[:35] + 1], random.normal(size=40)
+    cloud = otf.geometry.PointCloud(on(x, dtype), on(y, dtype), cost, memory_budget=0)
+    costs = cost(x[:, None].astype(float), y[None].astype(float))
+    assert host(cloud.block(slice(None), slice(None))) == pytest.approx(costs, rel=1e-5, abs=1e-6)
+    expected = -logsumexp(g - costs, axis=1)
+    assert host(cloud.softmin(on(g, dtype), 1.0)) == pytest.approx(expected, rel=1e-5, abs=1e-5)
