@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from otframe.backends import Array, Node, Place, adapter_of, from_host, namespace, to_host
-from otframe.backends.arrays import divide, quietly
+from otframe.backends.arrays import divide, full, quietly, total
 from otframe.backends.inputs import as_floats, as_number, common_place, first_position, require_finite
 from otframe.divergences.duals import Dual
 from otframe.divergences.tabulated import TabulatedDual
@@ -62,6 +62,11 @@ class Divergence(Node, ABC):
         at_zero = adapter_of(r).detach(self.phi(xp.zeros((1,), dtype=r.dtype, device=r.device)))[0]
         values = self.phi(xp.where(r > 0, r, tiny))
         return xp.where((r == 0) & xp.isinf(at_zero), math.inf, values)
+
+    @quietly
+    def _at_zero(self, like: Array) -> float:
+        """φ(0): what a unit of q costs where p is zero."""
+        return total(self._entropy(full((1,), 0.0, like)))
 
     @quietly
     def _recession(self, like: Array) -> float:

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import full
+from otframe.backends.arrays import clip
 
-_OMEGA_STEPS = 6
+if TYPE_CHECKING:
+    from otframe.kernels.ratios import Curve
 
-
-def clip(values: Array, least: float = -math.inf, most: float = math.inf) -> Array:
-    """Several times quicker than the portable `clip`."""
-    xp = namespace(values)
-    if least > -math.inf:
-        values = xp.maximum(values, full((), least, values))
-    return xp.minimum(values, full((), most, values)) if most < math.inf else values
+_PROX_STEPS = 6
 
 
 def _raised(base: Array, exponent: float) -> Array:
@@ -38,11 +34,13 @@ class Dual(ABC):
         weight: w, the scale of the potentials; infinite for an exact marginal.
         floor: Below this potential the gain is −inf: mass is created from nothing.
         ceiling: Above this potential the ratio is zero.
+        error: How far `value` may be from the true gain, beyond its relative rounding error.
     """
 
     weight: float
     floor: float = -math.inf
     ceiling: float = math.inf
+    error: float = 0.0
 
     @property
     def least(self) -> float:
@@ -68,6 +66,10 @@ class Dual(ABC):
     @abstractmethod
     def prox(self, h: Array, epsilon: float) -> Array:
         """The f that maximises U(f) − ε exp((f − h) / ε): Sinkhorn's update, from the finite soft-min h."""
+
+    def curve(self) -> Curve | None:
+        """`ratio` as the compiled kernels take it, or `None` if they cannot."""
+        return None
 
 
 class KLDual(Dual):
@@ -138,6 +140,8 @@ class PowerDual(Dual):
         return _raised(base, 1 / self._k)
 
     def curvature(self, f: Array) -> Array:
+        if self._k == 1:
+            return namespace(f).astype(f < self.ceiling, f.dtype) / self.weight
         xp, base = namespace(f), clip(1 - f / self._edge, 0.0)
         curvature = _raised(base, 1 / self._k - 1) / self.weight
         return curvature if self._k < 0 else xp.where(f < self.ceiling, curvature, 0.0)
@@ -147,10 +151,60 @@ class PowerDual(Dual):
         return -self._edge * xp.expm1(self._k * xp.log(r))
 
     def prox(self, h: Array, epsilon: float) -> Array:
-        """u = k log r solves ε u + w (eᵘ − 1) + k h = 0. Newton's method descends to it from Wright's ω."""
-        xp, weight, offset = namespace(h), self.weight, math.log(self.weight / epsilon)
-        level = (weight - self._k * h) / epsilon + offset
-        u = xp.where(level > 1, xp.log(clip(level, 1.0)), level) - offset
-        for _ in range(_OMEGA_STEPS):
-            u = u - (epsilon * u + weight * xp.expm1(u) + self._k * h) / (epsilon + weight * xp.exp(u))
+        """u = k log r solves ε u + w (eᵘ − 1) + k h = 0, which is convex in u and suits Newton's method."""
+        xp, weight, pull = namespace(h), self.weight, self._k * h
+        u = _rough_root(weight - pull, weight, epsilon)
+        for _ in range(_PROX_STEPS):
+            u = u - (epsilon * u + weight * xp.expm1(u) + pull) / (epsilon + weight * xp.exp(u))
         return -self._edge * xp.expm1(u)
+
+    def curve(self) -> Curve | None:
+        from otframe.kernels.ratios import POWER, Curve
+
+        cancels = 0 < abs(self._gamma) < 1e-3  # in the kernel's formula for the gain
+        return None if cancels else Curve(POWER, self.least / self.weight, self._gamma)
+
+
+class JensenShannonDual(Dual):
+    """The ratio is 1 / (2 exp(f / w) − 1)."""
+
+    def __init__(self, weight: float) -> None:
+        self.weight, self.floor = weight, -weight * math.log(2)
+
+    def value(self, f: Array) -> Array:
+        xp = namespace(f)
+        return self.weight * xp.log1p(clip(-xp.expm1(f / -self.weight), -1.0))
+
+    def ratio(self, f: Array) -> Array:
+        return 1 / clip(1 + 2 * namespace(f).expm1(f / self.weight), 0.0)
+
+    def curvature(self, f: Array) -> Array:
+        r = self.ratio(f)
+        return r * (1 + r) / self.weight
+
+    def potential(self, r: Array) -> Array:
+        return self._potential_at(-namespace(r).log(r))
+
+    def _potential_at(self, u: Array) -> Array:
+        """w log((1 + eᵘ) / 2), for u = −log r."""
+        xp = namespace(u)
+        return self.weight * (clip(u, 0.0) + xp.log1p(xp.expm1(-abs(u)) / 2))
+
+    def prox(self, h: Array, epsilon: float) -> Array:
+        """u = −log r solves ε u + w log((1 + eᵘ) / 2) = h, which is convex in u and suits Newton's method."""
+        xp, u = namespace(h), _rough_root(h - self.floor, self.weight, epsilon)
+        for _ in range(_PROX_STEPS):
+            u = u - (epsilon * u + self._potential_at(u) - h) / (epsilon + self.weight / (1 + xp.exp(-u)))
+        return self._potential_at(u)
+
+    def curve(self) -> Curve:
+        from otframe.kernels.ratios import JENSEN_SHANNON, Curve
+
+        return Curve(JENSEN_SHANNON, self.least / self.weight)
+
+
+def _rough_root(total: Array, weight: float, epsilon: float) -> Array:
+    """Near the u with ε u + w eᵘ = total, from the asymptotes of Wright's ω."""
+    xp, offset = namespace(total), math.log(weight / epsilon)
+    level = total / epsilon + offset
+    return xp.where(level > 1, xp.log(clip(level, 1.0)), level) - offset

@@ -8,7 +8,7 @@ from otframe.backends import Array, Immutable, namespace
 from otframe.backends.arrays import divide, log, power
 from otframe.backends.inputs import as_number
 from otframe.divergences.base import Divergence
-from otframe.divergences.duals import BoxDual, Dual, KLDual, PowerDual
+from otframe.divergences.duals import BoxDual, Dual, JensenShannonDual, KLDual, PowerDual
 
 
 class _Builtin(Divergence, Immutable):
@@ -95,7 +95,12 @@ class JensenShannon(_Builtin):
     recession = math.log(2)
 
     def phi(self, r: Array) -> Array:
-        return r * _log_or_zero(2 * (r / (r + 1))) - namespace(r).log1p((r - 1) / 2)
+        xp, near = namespace(r), r > 0.5  # where the two terms cancel, the first needs all its digits
+        logs = xp.log1p(xp.where(near, (r - 1) / (r + 1), 0.0))
+        return r * xp.where(near, logs, _log_or_zero(2 * (r / (r + 1)))) - xp.log1p((r - 1) / 2)
+
+    def _dual(self, like: Array) -> Dual:
+        return JensenShannonDual(self.weight)
 
 
 class Power(_Builtin):

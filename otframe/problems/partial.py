@@ -6,17 +6,21 @@ import math
 from typing import Any
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import all_finite, full, precision, total
+from otframe.backends.arrays import full, precision, total
 from otframe.backends.inputs import as_number
 from otframe.errors import InputError
 from otframe.geometry import Geometry
-from otframe.plans.base import information
+from otframe.plans import Plan
 from otframe.problems.base import Solution
-from otframe.problems.bounds import mass_tolerance, primal_bound
+from otframe.problems.bounds import mass_tolerance
 from otframe.problems.epsilon import Relative
 from otframe.problems.implicit import Conditions
+from otframe.problems.precise import within_marginals
 from otframe.problems.relaxed import RelaxedProblem
+from otframe.problems.repair import rerouted
 from otframe.problems.sides import Capped
+
+_ROUNDING = 2.0**-46  # of a sum of masses
 
 
 class Partial(RelaxedProblem):
@@ -63,14 +67,28 @@ class Partial(RelaxedProblem):
         rows, columns = (xp.where(p == xp.max(p), math.inf, xp.zeros_like(p)) for p in (f, g))
         return Conditions(rows, columns, (0.5, 0.5))
 
-    def _primal_bound(self, solution: Solution, lower: float) -> float:
-        """Choose feasible marginals near the plan's, and round the plan to them as a balanced one."""
-        (first, second), plan, one = self._sides(), solution.plan, full((), 1.0, self.like)
-        a, b = _feasible(first, plan.marginals[0]), _feasible(second, plan.marginals[1])
-        upper = primal_bound(self.geometry, a, b, plan, self.epsilon, solution._rounding, lower)
-        # From KL(P | a⊗b) for those marginals to the same for the weights.
-        change = float(information(a, first.weights, one) + information(b, second.weights, one))
-        return upper + self.epsilon * (change + total(first.weights) * total(second.weights) - first.mass**2)
+    def _primal_bound(self, solution: Solution, sides: tuple[Capped, Capped], lower: float) -> float:
+        if self.geometry.forbids and (upper := self._rerouted_bound(solution.plan, *sides)) < math.inf:
+            return upper
+        xp, parts = namespace(self.like), zip(sides, solution.plan.marginals, strict=True)
+        rows, columns = (side.feasible(xp.where(xp.isfinite(own), own, 0.0)) for side, own in parts)
+        return self._bound_at(solution, rows, columns, lower)
+
+    def _rerouted_bound(self, plan: Plan, first: Capped, second: Capped) -> float:
+        """A mixture of the plan, cut down to fit, and one that moves enough; the objective is convex."""
+        a, b, mass = first.weights, second.weights, first.mass
+        plan = within_marginals(plan, a, b)[0]
+        if not math.isfinite(moved := total(plan.marginals[0])):
+            return math.inf
+        if moved >= mass * (1 - _ROUNDING):
+            return float(self._objective(plan._scaled(full(a.shape, mass / moved, a), full(b.shape, 1.0, b))))
+        xp, room = namespace(a), 2 * (mass - moved)
+        a, b = (xp.minimum(own, have + room) for own, have in zip((a, b), plan.marginals, strict=True))
+        fuller = rerouted(self.geometry, a, b, plan, math.inf)
+        if fuller is None or (most := total(fuller.marginals[0])) < mass * (1 - _ROUNDING):
+            return math.inf
+        share = min((mass - moved) / (most - moved), 1.0)
+        return (1 - share) * float(self._objective(plan)) + share * float(self._objective(fuller))
 
     def __repr__(self) -> str:
         return self._described(f"mass={self.mass:.6g}")
@@ -80,16 +98,3 @@ def level_gauge(f: Array, g: Array) -> tuple[Array, Array]:
     """The potentials shifted so that max f = max g, which is then half the price of a further unit of mass."""
     shift = (namespace(f).max(f) - namespace(g).max(g)) / 2
     return f - shift, g + shift
-
-
-def _feasible(side: Capped, marginal: Array) -> Array:
-    xp = namespace(marginal)
-    kept = xp.minimum(marginal if all_finite(marginal) else xp.zeros_like(marginal), side.weights)
-    missing = side.mass - total(kept)
-    if missing <= 2.0**-50 * side.mass:
-        return kept * (side.mass / total(kept))
-    room = side.weights - kept
-    in_use = xp.minimum(room, kept)  # an atom that the plan avoids may be far away
-    if total(in_use) >= missing:
-        room = in_use
-    return kept + room * (missing / max(total(room), missing))

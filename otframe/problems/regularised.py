@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import all_finite, divide, dot, full, masked_product, total
+from otframe.backends.arrays import all_finite, clip, divide, dot, full, masked_product, total
 from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
 from otframe.backends.node import holds_user_code
 from otframe.divergences import KL, TV, Divergence
-from otframe.divergences.duals import Dual, clip
+from otframe.divergences.duals import Dual
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
@@ -28,6 +28,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import c_transform, mass_tolerance
 from otframe.problems.epsilon import Relative
 from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.precise import within_marginals
 from otframe.problems.repair import rerouted
 from otframe.problems.report import Certificate
 
@@ -46,7 +47,7 @@ class RegularisedBalanced(PairwiseProblem):
     """min ⟨C, P⟩ + ε D(P | a⊗b) over couplings. The plan is a⊗b · (φ′)⁻¹((f + g − C) / ε), where that is positive."""
 
     @staticmethod
-    def covers(given: Declaration) -> bool:
+    def _covers(given: Declaration) -> bool:
         return _has_other_regulariser(given) and not _is_exact(given)
 
     def __init__(
@@ -76,11 +77,9 @@ class RegularisedBalanced(PairwiseProblem):
 
     def _gains(self, dual: Dual, geometry: Geometry, f: Array, g: Array, b: Array) -> Array:
         """For each row, what a unit of its weight adds to the dual objective."""
-        sums = [
-            dot(masked_product(b, dual.value(slack)), full((), self.epsilon, f))
-            for _, slack in slacks(geometry, dual, f, g, self.epsilon)
-        ]
-        return f + namespace(f).concat(sums)
+        xp, strips = namespace(f), slacks(geometry, dual, f, g, self.epsilon)
+        sums = [xp.sum(masked_product(b, dual.value(slack)), axis=1) for _, slack in strips]
+        return f + self.epsilon * xp.concat(sums)
 
     def _dual_value(self, dual: Dual, f: Array, g: Array) -> Array:
         a, b = self.marginals
@@ -93,19 +92,19 @@ class RegularisedBalanced(PairwiseProblem):
             raise InputError(f"A solver of {type(self).__name__} returns a Plan and potentials.")
         f, g = move(result.potentials, place.widened())
         f, g = in_gauge(f, g, a, b)
-        value = self._dual_value(
-            self.regularizer._dual(a), f, g
-        )  # its error is of second order in the residual
+        # The dual's error is of second order in the residual.
+        value = self._dual_value(result.extras.get("dual") or self.regularizer._dual(a), f, g)
         plan = move(result.plan, place)
         return Solution(self, place.receive(value), plan, move((f, g), place), marginal_error(plan, a, b))
 
     def certify(self, solution: Solution) -> Certificate:
         (a, b), (f, g) = self.marginals, solution.potentials
         dual, xp = self.regularizer._dual(a), namespace(a)
-        if dual.floor > -math.inf:
-            f = xp.minimum(f, c_transform(self.geometry, g, b, 0.0) - self.epsilon * dual.least)
+        # No pair may hold more than its row's mass, which the rounding of f could make it do many times over.
+        f = xp.minimum(f, c_transform(self.geometry, g + self.epsilon * fullest_slacks(dual, b), b, 0.0))
         lower = float(self._dual_value(dual, f, g))
         rounding = 4 * solution._rounding * (total(a * abs(f)) + total(b * abs(g)) + abs(lower))
+        rounding += self.epsilon * dual.error * total(a) * total(b)
         return Certificate(lower - rounding, self._primal_bound(solution, lower) + rounding)
 
     def _primal_bound(self, solution: Solution, lower: float) -> float:
@@ -113,9 +112,7 @@ class RegularisedBalanced(PairwiseProblem):
         (a, b), plan, xp = self.marginals, solution.plan, namespace(self.like)
         if not all_finite(plan.marginals[0]):
             return math.inf
-        plan = plan._scaled(clip(divide(a, plan.marginals[0], 1.0), most=1.0), xp.ones_like(b))
-        plan = plan._scaled(xp.ones_like(a), clip(divide(b, plan.marginals[1], 1.0), most=1.0))
-        unsent, unmet = (clip(want - have, 0.0) for want, have in zip((a, b), plan.marginals, strict=True))
+        plan, unsent, unmet = within_marginals(plan, a, b)
         unmet = divide(unmet, xp.sum(unmet))
         upper = float(
             self._objective((rows, block + unsent[rows, None] * unmet) for rows, block in plan._strips())
@@ -127,11 +124,14 @@ class RegularisedBalanced(PairwiseProblem):
 
     def _objective(self, strips: Iterable[tuple[slice, Array]]) -> Array:
         (a, b), xp = self.marginals, namespace(self.like)
-        return sum(
-            xp.sum(masked_product(block, self.geometry.block(rows, ALL)))
-            + self.epsilon * self.regularizer._total(block, a[rows, None] * b)
-            for rows, block in strips
-        )
+        value, negligible = 0.0, 2.0**-50 * total(a) * total(b)
+        for rows, block in strips:
+            product = a[rows, None] * b
+            # Between light atoms, either mass may underflow, and the regulariser be infinite for that alone.
+            masses = xp.where(((block == 0) | (product == 0)) & (product <= negligible), product, block)
+            value = value + xp.sum(masked_product(block, self.geometry.block(rows, ALL)))
+            value = value + self.epsilon * self.regularizer._total(masses, product)
+        return value
 
     def differentiate(self, solution: Solution) -> Solution:
         plan, place, weights = solution.plan, Place.of(self.like), (self.source.weights, self.target.weights)
@@ -162,3 +162,8 @@ def slacks(
     """(C − f − g) / ε, strip by strip. Rounding, or an empty atom, may not take it below the dual's floor."""
     for rows in geometry.strips():
         yield rows, clip((geometry.block(rows, ALL) - g - f[rows, None]) / epsilon, dual.least)
+
+
+def fullest_slacks(dual: Dual, b: Array) -> Array:
+    """For each column, the slack at which it alone would take a row's whole mass."""
+    return clip(dual.potential(1 / clip(b, 1e-30)), dual.least)

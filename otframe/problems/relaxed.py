@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import all_finite, dot, log, masked_product, precision, total
+from otframe.backends.arrays import all_finite, clip, dot, full, log, masked_product, precision, total
 from otframe.backends.gradients import constant_work, deferred, detach, tracked_arrays, with_gradient_of
-from otframe.divergences.duals import clip
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.plans import GibbsPlan, Plan
+from otframe.plans.base import information
 from otframe.plans.derivatives import fixed_plan_cost
 from otframe.problems.base import Result, Solution
+from otframe.problems.bounds import primal_bound
 from otframe.problems.implicit import Conditions, implicit_plan
 from otframe.problems.pairwise import PairwiseProblem
 from otframe.problems.report import Certificate
-from otframe.problems.sides import Side
+from otframe.problems.sides import Side, residual
 
-#: Residuals are relative to the mass that moves, or to this share of the measures' if that is more.
-LEAST_SHARE = 1e-9
+#: A relative gap that is not worth more passes over the costs.
+CLOSED = 1e-7
 
 
 class RelaxedProblem(PairwiseProblem):
@@ -38,7 +40,7 @@ class RelaxedProblem(PairwiseProblem):
         """What these float64 marginals add to the objective."""
 
     @abstractmethod
-    def _primal_bound(self, solution: Solution, lower: float) -> float:
+    def _primal_bound(self, solution: Solution, sides: Any, lower: float) -> float:
         """At least the objective of a feasible plan close to the solution's."""
 
     @abstractmethod
@@ -52,17 +54,16 @@ class RelaxedProblem(PairwiseProblem):
                 f"A solver of {type(self).__name__} returns potentials and a Plan of shape "
                 f"{self.geometry.shape}, not {plan!r}."
             )
-        first, second = result.extras.get("sides") or self._sides()
-        (f, g), (rows, columns) = move((result.potentials, plan.marginals), place.widened())
-        mass, masses = total(rows), (total(first.weights), total(second.weights))
+        first, second = sides = result.extras.get("sides") or self._sides()
+        (f, g), marginals = move((result.potentials, plan.marginals), place.widened())
         if isinstance(plan, GibbsPlan) and plan.epsilon == self.epsilon:
             # The dual's error is of second order in the residual, where the primal's may be of first.
-            value = first.gain(f) + second.gain(g) - self.epsilon * (mass - math.prod(masses))
+            excess = total(marginals[0]) - total(first.weights) * total(second.weights)
+            value = first.gain(f) + second.gain(g) - self.epsilon * excess
         else:
             value, plan = self._objective(plan), move(plan, place)
-        missed = first.mismatch(f, rows, self.epsilon) + second.mismatch(g, columns, self.epsilon)
-        residual = missed / max(mass, LEAST_SHARE * min(masses))
-        return Solution(self, place.receive(value), plan, (place.receive(f), place.receive(g)), residual)
+        missed = residual(sides, (f, g), marginals, self.epsilon)
+        return Solution(self, place.receive(value), plan, (place.receive(f), place.receive(g)), missed)
 
     def _objective(self, plan: Plan) -> Array:
         a, b, wide = self.source.weights, self.target.weights, Place.of(self.like).widened()
@@ -72,27 +73,26 @@ class RelaxedProblem(PairwiseProblem):
             return value
         return value + self.epsilon * (float(plan._information(a, b)) - total(rows) + total(a) * total(b))
 
-    def certify(self, solution: Solution) -> Certificate:
-        lower, magnitude = self._dual_bound(solution.potentials[1])
-        rounding = 4 * (solution._rounding * abs(lower) + precision(self.like) * magnitude)
-        return Certificate(lower - rounding, self._primal_bound(solution, lower) + rounding)
+    def _bound_at(self, solution: Solution, rows: Array, columns: Array, lower: float) -> float:
+        """At least the objective of the plan rounded to these marginals, which have one mass."""
+        (a, b), one = (self.source.weights, self.target.weights), full((), 1.0, rows)
+        plan, epsilon = solution.plan, self.epsilon
+        upper = primal_bound(self.geometry, rows, columns, plan, epsilon, solution._rounding, lower)
+        if epsilon:  # from KL(P | rows⊗columns) to KL(P | a⊗b)
+            change = float(information(rows, a, one) + information(columns, b, one))
+            upper += epsilon * (change + total(a) * total(b) - total(rows) ** 2)
+        return upper + float(self._penalties(rows, columns))
 
-    def _dual_bound(self, g: Array) -> tuple[float, float]:
-        """The dual value after `g` is made feasible, and the size of the terms in it."""
-        (first, second), epsilon, xp = self._sides(), self.epsilon, namespace(g)
-        g = clip(g if all_finite(g) else xp.zeros_like(g), second.floor)
-        f = first.respond(transform(self.geometry, second, g, epsilon), epsilon)
-        h = transform(self.geometry.T, first, f, epsilon)
-        g = second.respond(h, epsilon)
-        gains = float(first.gain(f)), float(second.gain(g))
-        magnitude = sum(map(abs, gains)) + sum(
-            total(abs(masked_product(side.weights, side.slopes(p)))) for side, p in ((first, f), (second, g))
-        )
-        if not epsilon:
-            return sum(gains), magnitude
-        mass = total(masked_product(second.weights, xp.exp((g - h) / epsilon)))
-        reference = total(first.weights) * total(second.weights)
-        return sum(gains) - epsilon * (mass - reference), magnitude + epsilon * (mass + reference)
+    def certify(self, solution: Solution) -> Certificate:
+        sides, (f, g) = self._sides(), solution.potentials
+        lower, error, size = _dual_bound(self.geometry, *sides, g, self.epsilon)
+        # Beside a light penalty, one potential may have lost the digits that the other has kept.
+        if not float(solution.value) - lower + error <= CLOSED * abs(lower):
+            other = _dual_bound(self.geometry.T, *sides[::-1], f, self.epsilon)
+            lower, error, size = other if other[0] - other[1] > lower - error else (lower, error, size)
+        error += 4 * solution._rounding * abs(lower)
+        upper = self._primal_bound(solution, sides, lower) + size * _entry_rounding(solution.plan)
+        return Certificate(lower - error, upper + error)
 
     def differentiate(self, solution: Solution) -> Solution:
         plan = solution.plan
@@ -141,9 +141,40 @@ class RelaxedProblem(PairwiseProblem):
         return found
 
 
+def _dual_bound(
+    geometry: Geometry, first: Side, second: Side, g: Array, epsilon: float
+) -> tuple[float, float, float]:
+    """The dual value after `g` is made feasible, its rounding error, and the size of the gains in it."""
+    xp = namespace(g)
+    g = clip(g if all_finite(g) else xp.zeros_like(g), second.floor)
+    f = first.respond(transform(geometry, second, g, epsilon), epsilon)
+    h = transform(geometry.T, first, f, epsilon)
+    g = second.respond(h, epsilon)
+    value = size = error = 0.0
+    for side, potential in ((first, f), (second, g)):
+        value += (gain := float(side.gain(potential)))
+        size += abs(gain) + total(abs(masked_product(side.weights, side.slopes(potential))))
+        error += side.gain_error * total(side.weights)
+    if epsilon:
+        mass = total(masked_product(second.weights, xp.exp((g - h) / epsilon)))
+        reference = total(first.weights) * total(second.weights)
+        value -= epsilon * (mass - reference)
+        error += 4 * precision(g) * epsilon * (mass + reference)
+    return value, error + 4 * precision(g) * size, size
+
+
+def _entry_rounding(plan: Plan) -> float:
+    """The relative error of a typical entry, and so of the marginals after the plan is scaled to fit."""
+    if not isinstance(plan, GibbsPlan):
+        return 0.0
+    size = sum(map(total, map(masked_product, plan.marginals, (abs(plan.f), abs(plan.g)))))
+    mass = total(plan.marginals[0])
+    return precision(plan.f) * size / mass / plan.epsilon if 0 < mass < math.inf else 0.0
+
+
 def transform(geometry: Geometry, side: Side, g: Array, epsilon: float) -> Array:
     """The c-transform on the rows, soft if ε > 0, of the potential `g` of the columns' `side`."""
-    xp, narrow, wide = namespace(g), Place.of(geometry.like), Place.of(g)
+    narrow, wide = Place.of(geometry.like), Place.of(g)
     if epsilon:
         return wide.receive(geometry.softmin(narrow.receive(g + epsilon * log(side.weights)), epsilon))
-    return wide.receive(geometry.best(narrow.receive(xp.where(side.weights > 0, g, side.floor)), 1)[0][:, 0])
+    return wide.receive(geometry.best(narrow.receive(side.in_play(g)), 1)[0][:, 0])

@@ -8,28 +8,38 @@ from copy import copy
 from typing import Self
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import divide, dot, full, log, masked_product, precision, take, total
+from otframe.backends.arrays import clip, divide, dot, full, log, masked_product, precision, take, total
 from otframe.divergences import Divergence
-from otframe.divergences.duals import BoxDual, clip
+from otframe.divergences.duals import BoxDual, KLDual
+
+_LEAST_SHARE = 1e-9
 
 
 class Side(ABC):
-    """Only `mismatch` and the constructors read from the device.
+    """Only `on` and the constructors read from the device.
 
     Attributes:
         weights: The measure's.
-        floor: No potential may be lower. At ε = 0 this binds the empty atoms too, which can create mass.
+        has_empty_atoms: Whether some weight is zero.
+        least_mass: Residuals are relative to the mass that moves, or to this if it is more.
+        floor: No potential of an atom with mass may be lower.
+        empty_floor: The same for an empty atom at ε = 0. It is finite if the atom can create mass.
         far: The potential of an atom that is out of reach.
         must_move: Whether leaving an atom's whole mass in place is infinitely dear.
+        gain_error: How far `gain` may be from the true one beyond rounding, for each unit of weight.
     """
 
-    weights: Array
-    floor, far, must_move = -math.inf, math.inf, False
+    least_mass: float
+    floor, empty_floor, far, must_move, gain_error = -math.inf, -math.inf, math.inf, False, 0.0
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = Place.of(weights).widened().receive(weights)
+        self.has_empty_atoms = not bool(namespace(weights).all(weights > 0))
 
     def on(self, weights: Array) -> Self:
         """The same condition on other weights."""
         side = copy(self)
-        side.weights = weights
+        Side.__init__(side, weights)
         return side
 
     @abstractmethod
@@ -37,92 +47,154 @@ class Side(ABC):
         """This side's part of the dual objective."""
 
     @abstractmethod
+    def update(self, h: Array, epsilon: float) -> Array:
+        """The best potential, given the finite c-transform `h` (soft if ε > 0) of the other side's."""
+
     def respond(self, h: Array, epsilon: float) -> Array:
-        """The best potential, given the c-transform `h` (soft if ε > 0) of the other side's."""
+        """`update`, where `h` is infinite at any atom that is out of reach."""
+        return self.update(h, epsilon)
+
+    def extended(self, f: Array, h: Array, epsilon: float) -> Array:
+        """`f`, with the best potential at the empty atoms."""
+        return namespace(f).where(self.weights > 0, f, self.respond(h, epsilon))
+
+    def in_play(self, f: Array) -> Array:
+        """`f` as it binds the other side at ε = 0."""
+        return namespace(f).where(self.weights > 0, f, self.empty_floor)
 
     @abstractmethod
     def slopes(self, f: Array) -> Array:
         """The gradient of `gain` in the weights."""
 
     @abstractmethod
-    def model(self, f: Array) -> tuple[Array, Array]:
-        """The gradient of `gain` in f and its curvature, which is infinite where f is held at a bound."""
+    def curvature(self, f: Array) -> Array:
+        """Minus the second derivative of `gain` in each entry of f; infinite where f is held at a bound."""
 
     @abstractmethod
-    def _exact_mismatch(self, f: Array, marginal: Array) -> float: ...
+    def wanted(self, f: Array) -> Array:
+        """The gradient of `gain` in f, wherever the curvature is finite."""
 
-    def mismatch(self, f: Array, marginal: Array, epsilon: float) -> float:
-        """The L1 distance of a plan's marginal from the one that optimality asks for."""
+    def asked(self, f: Array, marginal: Array, epsilon: float) -> Array:
+        """The marginal that optimality asks for, close to a plan's."""
         if not epsilon:
-            return self._exact_mismatch(f, marginal)
+            return self._exactly_asked(f, marginal)
         xp, present = namespace(f), self.weights > 0
         logs = xp.log(clip(marginal, xp.finfo(f.dtype).smallest_normal))
         h = xp.where(present, f - epsilon * (logs - log(self.weights)), f)
-        wanted = xp.exp(logs + (self.respond(h, epsilon) - f) / epsilon)
-        return total(xp.where(present, abs(wanted - marginal), marginal))
+        return xp.where(present, xp.exp(logs + (self.respond(h, epsilon) - f) / epsilon), 0.0)
+
+    @abstractmethod
+    def _exactly_asked(self, f: Array, marginal: Array) -> Array: ...
+
+    def distance(self, f: Array, marginal: Array, asked: Array, epsilon: float) -> Array:
+        """The L1 distance of a plan's marginal from the one that optimality asks for."""
+        return namespace(f).sum(abs(asked - marginal))
 
 
 class Penalised(Side):
     """D(marginal | weights), or with no divergence a marginal that is kept exactly."""
 
-    def __init__(self, weights: Array, divergence: Divergence | None) -> None:
-        self.weights = weights = Place.of(weights).widened().receive(weights)
-        self.dual = dual = BoxDual() if divergence is None else divergence._dual(weights)
-        self.is_exact = divergence is None
-        emptied = math.inf if divergence is None else float(divergence._total(*_emptying(weights)))
-        self.floor, self.must_move = dual.least, emptied == math.inf
+    def __init__(self, weights: Array, divergence: Divergence | None, least_mass: float) -> None:
+        super().__init__(weights)
+        self.least_mass, self.is_exact, self.must_move = least_mass, divergence is None, True
+        self.dual = BoxDual() if divergence is None else divergence._dual(self.weights)
+        self.floor, self.far = self.dual.least, self.dual.ceiling
+        if divergence is None:
+            return
+        self.gain_error = self.dual.error
+        if divergence._recession(self.weights) < math.inf:
+            self.empty_floor = self.floor
+        emptied = divergence.weight * divergence._at_zero(self.weights)
+        self.must_move = emptied == math.inf
         if not self.must_move:
             # Capping the potentials where next to nothing moves keeps huge costs from taking their digits.
-            far = clip(dual.potential(full((1,), 1e-300, weights)), most=1e10 * dual.weight)
-            if emptied - total(dual.value(far)) <= 1e-9 * dual.weight:
-                self.far = total(far)
-        self.far = min(self.far, dual.ceiling)
+            far = clip(self.dual.potential(full((1,), 1e-300, self.weights)), most=1e10 * self.dual.weight)
+            if emptied - total(self.dual.value(far)) <= 1e-9 * self.dual.weight:
+                self.far = min(total(far), self.far)
+
+    @classmethod
+    def pair(
+        cls, a: Array, b: Array, first: Divergence | None, second: Divergence | None
+    ) -> tuple[Penalised, Penalised]:
+        least_mass = _LEAST_SHARE * min(total(a), total(b))
+        rows = cls(a, first, least_mass)
+        return rows, rows.on(b) if second is first else cls(b, second, least_mass)
+
+    def _weighted(self, values: Array) -> Array:
+        return masked_product(self.weights, values) if self.has_empty_atoms else self.weights * values
 
     def gain(self, f: Array) -> Array:
-        return namespace(f).sum(masked_product(self.weights, self.dual.value(f)), axis=-1)
+        return namespace(f).sum(self._weighted(self.dual.value(f)), axis=-1)
+
+    def update(self, h: Array, epsilon: float) -> Array:
+        return clip(self.dual.prox(h, epsilon) if epsilon else h, self.floor, self.far)
 
     def respond(self, h: Array, epsilon: float) -> Array:
         xp, unreachable = namespace(h), h == math.inf
-        h = xp.where(unreachable, 0.0, h)
-        f = clip(self.dual.prox(h, epsilon) if epsilon else h, self.floor, self.far)
+        f = self.update(xp.where(unreachable, 0.0, h), epsilon)
+        if not epsilon and self.empty_floor < self.floor:
+            f = xp.where(self.weights > 0, f, xp.minimum(f, h))
         # Where the mass must move, only an empty atom can be out of reach, and any potential suits it.
         return xp.where(unreachable, 0.0 if self.must_move else min(self.far, 1e30), f)
 
     def slopes(self, f: Array) -> Array:
         return self.dual.value(f)
 
-    def model(self, f: Array) -> tuple[Array, Array]:
-        curvature = namespace(f).where(f <= self.floor, math.inf, self.dual.curvature(f))
-        return self.wanted(f), masked_product(self.weights, curvature)
+    def curvature(self, f: Array) -> Array:
+        return self._weighted(namespace(f).where(f <= self.floor, math.inf, self.dual.curvature(f)))
 
     def wanted(self, f: Array) -> Array:
-        return masked_product(self.weights, self.dual.ratio(f))
+        return self._weighted(self.dual.ratio(f))
 
-    def _exact_mismatch(self, f: Array, marginal: Array) -> float:
+    def _exactly_asked(self, f: Array, marginal: Array) -> Array:
         if self.is_exact:
-            return total(abs(marginal - self.weights))
-        xp, weight = namespace(f), self.dual.weight
+            return self.weights
         # At a kink of the gain a whole range of marginals is right, and f finds the kink only up to rounding.
-        blur = max(1e-11, 16 * precision(f)) * (weight + abs(f))
+        xp, blur = namespace(f), max(1e-11, 16 * precision(f)) * (self.dual.weight + abs(f))
         least = xp.where(f + blur > self.far, 0.0, self.wanted(f + blur))
-        most = xp.where(f - blur < self.floor, math.inf, self.wanted(f - blur))
-        missed = clip(least - marginal, 0.0) + clip(marginal - most, 0.0)
-        return total(missed * clip(abs(f) / weight, 1.0))  # a little mass matters where its price is high
+        most = xp.where(f - blur < self.empty_floor, math.inf, self.wanted(clip(f - blur, self.floor)))
+        return xp.minimum(xp.maximum(marginal, least), most)
+
+    def asked(self, f: Array, marginal: Array, epsilon: float) -> Array:
+        if self.is_exact or not epsilon:
+            return self._exactly_asked(f, marginal)
+        # Under a heavy penalty, a change of ε in the potential may be lost in its rounding.
+        is_coarse = precision(f) * abs(f) > 1e-9 * epsilon
+        if self.empty_floor < self.floor:  # the floor is only the end of a table, and creates no mass
+            is_coarse = is_coarse | (f <= self.floor)
+        return namespace(f).where(
+            is_coarse, self._exactly_asked(f, marginal), super().asked(f, marginal, epsilon)
+        )
+
+    def distance(self, f: Array, marginal: Array, asked: Array, epsilon: float) -> Array:
+        """A little mass counts for more where its price is high, since the value depends on it."""
+        if self.is_exact or (epsilon and isinstance(self.dual, KLDual | BoxDual)):
+            return super().distance(f, marginal, asked, epsilon)
+        xp, price = namespace(f), abs(f)
+        if not epsilon:  # the value is the plan's objective, which pays for any excess
+            paid = -self.dual.potential(marginal / self.weights)
+            price = xp.where(marginal > asked, xp.maximum(price, paid), price)
+        spent = xp.maximum(dot(marginal, abs(f)), self.dual.weight * xp.sum(self.weights))
+        usual = spent / clip(xp.sum(marginal), self.least_mass)
+        return dot(abs(asked - marginal), clip(divide(price, usual), 1.0, 1e300))
 
 
 class Capped(Side):
     """A marginal of at most the weights, and `mass` in all. Atoms that are not used up share the top potential."""
 
     def __init__(self, weights: Array, mass: float) -> None:
-        self.weights, self.mass = Place.of(weights).widened().receive(weights), mass
+        super().__init__(weights)
+        self.mass = self.least_mass = mass
 
     def _level(self, f: Array) -> Array:
-        return namespace(f).max(namespace(f).where(self.weights > 0, f, -math.inf))
+        xp = namespace(f)
+        return xp.max(xp.where(self.weights > 0, f, -math.inf) if self.has_empty_atoms else f)
 
     def gain(self, f: Array) -> Array:
-        return dot(self.weights, self.slopes(f)) + self.mass * self._level(f)
+        level = self._level(f)
+        return dot(self.weights, f - level) + self.mass * level
 
-    def respond(self, h: Array, epsilon: float) -> Array:
+    def update(self, h: Array, epsilon: float) -> Array:
         """Raise a level until the atoms under it, and a tail of those above, hold the mass."""
         xp = namespace(h)
         order = xp.argsort(h, stable=False)
@@ -137,16 +209,39 @@ class Capped(Side):
             level = level + epsilon * xp.log(xp.max(divide(missing, xp.flip(xp.cumulative_sum(tails)))))
         return xp.minimum(h, level)
 
+    def extended(self, f: Array, h: Array, epsilon: float) -> Array:
+        return namespace(f).where(self.weights > 0, f, namespace(f).minimum(h, self._level(f)))
+
     def slopes(self, f: Array) -> Array:
         return clip(f - self._level(f), most=0.0)
 
-    def model(self, f: Array) -> tuple[Array, Array]:
+    def curvature(self, f: Array) -> Array:
         xp = namespace(f)
-        return self.weights, xp.where(f >= self._level(f), math.inf, xp.zeros_like(f))
+        return xp.where(f >= self._level(f), math.inf, xp.zeros_like(f))
 
-    def _exact_mismatch(self, f: Array, marginal: Array) -> float:
-        return total(clip(marginal - self.weights, 0.0)) + abs(total(marginal) - self.mass)
+    def wanted(self, f: Array) -> Array:
+        return self.weights
+
+    def _exactly_asked(self, f: Array, marginal: Array) -> Array:
+        return self.feasible(marginal)
+
+    def feasible(self, marginal: Array) -> Array:
+        """Cut the marginal down to the weights, then add or remove what brings it to the mass."""
+        xp = namespace(marginal)
+        kept = xp.minimum(marginal, self.weights)
+        missing, room = self.mass - xp.sum(kept), self.weights - kept
+        in_use = xp.minimum(room, kept)  # an atom that the plan avoids may be far away
+        room = xp.where(xp.sum(in_use) >= missing, in_use, room)
+        filled = kept + room * (missing / xp.maximum(xp.sum(room), missing))
+        return xp.where(missing > 2.0**-50 * self.mass, filled, kept * (self.mass / xp.sum(kept)))
 
 
-def _emptying(like: Array) -> tuple[Array, Array]:
-    return full((1,), 0.0, like), full((1,), 1.0, like)
+def residual(
+    sides: tuple[Side, Side], potentials: tuple[Array, Array], marginals: tuple[Array, Array], epsilon: float
+) -> float:
+    """How far both marginals are from those that optimality asks for, relative to the mass that moves."""
+    missed = sum(
+        side.distance(f, marginal, side.asked(f, marginal, epsilon), epsilon)
+        for side, f, marginal in zip(sides, potentials, marginals, strict=True)
+    )
+    return float(missed / clip(namespace(missed).sum(marginals[0]), max(sides[0].least_mass, 5e-324)))

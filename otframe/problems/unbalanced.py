@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import divide, full, precision, total
+from otframe.backends.arrays import clip, divide, full, precision, total
 from otframe.backends.gradients import detach, tracked_arrays
 from otframe.backends.node import holds_user_code
 from otframe.divergences import Divergence
 from otframe.errors import InputError
 from otframe.geometry import Geometry
+from otframe.plans import Plan
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Solution
 from otframe.problems.epsilon import Relative
 from otframe.problems.implicit import Conditions
-from otframe.problems.relaxed import RelaxedProblem
+from otframe.problems.precise import within_marginals
+from otframe.problems.relaxed import CLOSED, RelaxedProblem
+from otframe.problems.repair import rerouted
 from otframe.problems.sides import Penalised
 
 Penalties = tuple[Divergence | None, Divergence | None]
+Sides = tuple[Penalised, Penalised]
+
+_NEGLIGIBLE = 2.0**-50  # a share of the mass that is lost in the rounding of the rest
 
 
 def as_penalties(penalty: Any) -> Penalties:
@@ -69,29 +76,55 @@ class Unbalanced(RelaxedProblem):
         self._declare(source, target, cost, geometry, epsilon)
         self.penalty = as_penalties(penalty)
 
-    def _sides(self) -> tuple[Penalised, Penalised]:
-        first = Penalised(self.source.weights, self.penalty[0])
-        if self.penalty[1] is self.penalty[0]:
-            return first, first.on(Place.of(first.weights).receive(self.target.weights))
-        return first, Penalised(self.target.weights, self.penalty[1])
+    def _sides(self) -> Sides:
+        return Penalised.pair(self.source.weights, self.target.weights, *self.penalty)
 
     def _penalties(self, rows: Array, columns: Array) -> Array | float:
         weights = move(detach((self.source.weights, self.target.weights)), Place.of(rows))
         return sum(
-            divergence._total(marginal, own)
+            divergence._total(_restored(marginal, own), own)
             for divergence, marginal, own in zip(self.penalty, (rows, columns), weights, strict=True)
             if divergence is not None
         )
 
-    def _primal_bound(self, solution: Solution, lower: float) -> float:
-        plan, weights = solution.plan, (self.source.weights, self.target.weights)
-        xp, factors = namespace(self.like), [full(own.shape, 1.0, own) for own in weights]
-        for k, own in enumerate(weights):
-            if self.penalty[k] is None:
-                if total(xp.where(plan.marginals[k] > 0, 0.0, own)) > 2.0**-50 * total(own):
-                    return math.inf
-                factors[k] = divide(own, plan.marginals[k])
-                plan = plan._scaled(*factors)
+    def _primal_bound(self, solution: Solution, sides: Sides, lower: float) -> float:
+        upper = math.inf
+        for bound in self._primal_bounds(solution, sides, lower):
+            if (upper := min(upper, bound)) - lower <= CLOSED * abs(lower):
+                break
+        return upper
+
+    def _primal_bounds(self, solution: Solution, sides: Sides, lower: float) -> Iterator[float]:
+        """From the plan, and then from its roundings: at a kink of a heavy penalty, any error is dear."""
+        plan = solution.plan
+        yield self._feasible_objective(plan)
+        potentials = [
+            clip(f, side.floor, side.far) for side, f in zip(sides, solution.potentials, strict=True)
+        ]
+        parts = zip(sides, potentials, plan.marginals, strict=True)
+        asked = [side.asked(f, marginal, self.epsilon) for side, f, marginal in parts]
+        if None not in self.penalty:
+            yield from (self._feasible_objective(_fitted(plan, k, asked[k])) for k in (0, 1))
+        for goals in (asked, [side.weights for side in sides]):
+            if (marginals := _of_one_mass(sides, potentials, goals)) is None:
+                continue
+            if not self.geometry.forbids:
+                yield self._bound_at(solution, *marginals, lower)
+            elif found := rerouted(
+                self.geometry, *marginals, within_marginals(plan, *marginals)[0], math.inf
+            ):
+                yield self._feasible_objective(found)
+
+    def _feasible_objective(self, plan: Plan) -> float:
+        """The objective, once the plan is scaled to the marginal that is kept exactly, if one is."""
+        if None in self.penalty:
+            k = self.penalty.index(None)
+            weights = (self.source, self.target)[k].weights
+            if total(namespace(weights).where(plan.marginals[k] > 0, 0.0, weights)) > _NEGLIGIBLE * total(
+                weights
+            ):
+                return math.inf
+            plan = _fitted(plan, k, weights)
         return float(self._objective(plan))
 
     def _conditions(self, f: Array, g: Array) -> Conditions:
@@ -114,3 +147,27 @@ class Unbalanced(RelaxedProblem):
     def __repr__(self) -> str:
         first, second = self.penalty
         return self._described(f"penalty={first if first is second else self.penalty!r}")
+
+
+def _restored(marginal: Array, weights: Array) -> Array:
+    """With the weight where a negligible atom's share has underflowed, since φ(0) may be infinite."""
+    xp = namespace(weights)
+    return xp.where((marginal == 0) & (weights <= _NEGLIGIBLE * xp.sum(weights)), weights, marginal)
+
+
+def _fitted(plan: Plan, k: int, marginal: Array) -> Plan:
+    """The plan scaled so that its k-th marginal is this one."""
+    factors = [namespace(own).ones_like(own) for own in plan.marginals]
+    factors[k] = divide(marginal, plan.marginals[k])
+    return plan._scaled(*factors)
+
+
+def _of_one_mass(sides: Sides, potentials: list[Array], asked: list[Array]) -> tuple[Array, Array] | None:
+    """The two marginals, brought to one mass by the atoms that mind a change least."""
+    xp, ease = namespace(asked[0]), []
+    for side, f, marginal in zip(sides, potentials, asked, strict=True):
+        rate = divide(side.curvature(f), side.wanted(f)) * min(own.dual.weight for own in sides)
+        ease.append(marginal * (0.0 if side.is_exact else clip(xp.where(rate > 0, rate, 0.0), 1e-18, 1e9)))
+    share = (xp.sum(asked[0]) - xp.sum(asked[1])) / (xp.sum(ease[0]) + xp.sum(ease[1]))
+    rows, columns = asked[0] - share * ease[0], asked[1] + share * ease[1]
+    return (rows, columns) if bool(xp.all(xp.concat([rows, columns]) >= 0) & (xp.sum(rows) > 0)) else None

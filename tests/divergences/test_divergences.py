@@ -120,10 +120,10 @@ def test_dual_against_a_search_over_ratios(model, on):
             assert np.exp((host(dual.prox(on(f), epsilon)) - f) / epsilon) == pytest.approx(best, 1e-3, 1e-9)
 
 
-@pytest.mark.parametrize("gamma", [-2, 0, 0.5, 0.999, 2, 4])
+@pytest.mark.parametrize("model", [JensenShannon(), *map(Power, [-2, 0, 0.5, 0.999, 2, 4])], ids=repr)
 @pytest.mark.parametrize("epsilon", [1e-7, 1e-2, 1e4])
-def test_prox_is_stationary(gamma, epsilon):
-    dual, logs = Power(gamma)._dual(P), np.linspace(-3, 3, 41)
+def test_prox_is_stationary(model, epsilon):
+    dual, logs = model._dual(P), np.linspace(-3, 3, 41)
     f = dual.potential(np.exp(logs))
     assert dual.prox(f - epsilon * logs, epsilon) == pytest.approx(f, rel=1e-12, abs=1e-14)
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import otframe as otf
-from otframe.divergences import KL, TV, Burg, ChiSquare, Hellinger
+from otframe.divergences import KL, TV, Burg, ChiSquare, Hellinger, Power
 from tests.helpers import host, peak_bytes, random_clouds
 
 S = np.array([[0, 1], [1, 0]])
@@ -146,5 +146,44 @@ def test_matrix_free_stays_so(kind, options, epsilon):
         geometry = otf.geometry.PointCloud(x, y, memory_budget=0)
         return otf.solve(kind(a, b, geometry=geometry, epsilon=epsilon, **options)).certificate()
 
-    solve(400)  # compiles
+    solve(1500)  # compiles
     assert peak_bytes(lambda: solve(1500)) < 8 * 1500**2 / 2
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+def test_partial_with_a_tiny_mass(epsilon):
+    costs = [[3, np.inf], [2, 5], [np.inf, np.inf]]
+    solution = otf.solve(otf.Partial([1e3, 1e3, 1e3], [1, 1], costs, mass=1e-14, epsilon=epsilon))
+    assert solution.transport_cost / 1e-14 == pytest.approx(2, 1e-3)
+    assert solution.value == pytest.approx(solution.certificate().lower, 1e-12)
+
+
+@pytest.mark.parametrize("penalty", [(None, TV(1e-9)), (TV(1e-9), None)], ids=repr)
+def test_a_penalty_far_below_the_costs(penalty):
+    solution = otf.solve(otf.Unbalanced([1], [1.5], [[1.1]], penalty=penalty))
+    assert solution.value == pytest.approx((1.1 if penalty[0] is None else 1.65) + 0.5e-9, 1e-14)
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_heavy_kink_leaves_the_certificate_closed(epsilon, dtype):
+    x, _, y, _ = (array.astype(dtype) for array in random_clouds(8, 16))
+    solution = otf.solve(otf.Unbalanced(x, y, penalty=TV(1e8), epsilon=epsilon))
+    assert solution.value == pytest.approx(otf.solve(otf.Balanced(x, y, epsilon=epsilon)).value, 1e-4)
+    assert solution.certificate().gap < 1e-2
+
+
+def test_a_light_atom_does_not_swamp_a_lighter_one():
+    problem = otf.Unbalanced([1, 1e-20], [1, 1e-200], [[0, 9], [1, 0]], penalty=(Burg(), ChiSquare()))
+    assert otf.solve(problem).value == pytest.approx(0, abs=1e-15)
+
+
+def test_a_tiny_atom_creates_mass():
+    problem = otf.Unbalanced([1, 1e-300], [1], [[4], [0]], penalty=(TV(1e-4), None), epsilon=1e-7)
+    assert otf.solve(problem).value == pytest.approx(2e-4 + 1e-7 * 300 * np.log(10), 1e-6)
+
+
+def test_a_row_whose_nearest_partner_is_tiny():
+    given = [0.5, 0.5], [0.5, 0.5, 1e-300], [[1, 5, 0], [5, 1, 0]]
+    solution = otf.solve(otf.Balanced(*given, epsilon=0.1, regularizer=Power(3)))
+    assert solution.value == pytest.approx(1 + 0.1 * (2 / 3 + 1 / 3) / 2)

@@ -14,6 +14,7 @@ from scipy import sparse
 import otframe as otf
 from otframe.backends import namespace
 from otframe.divergences import KL, TV, Burg, ChiSquare, Divergence, Hellinger, JensenShannon, Power
+from tests.divergences.test_divergences import NaiveKL
 from tests.helpers import highs_value, host, random_clouds, squared_distances
 
 X, A, Y, B = random_clouds(5, 7)
@@ -269,3 +270,11 @@ def test_bad_arguments():
     ]:
         with pytest.raises(otf.InputError, match=message):
             call()
+
+
+def test_your_own_kl_is_kl():
+    """Its table ends, but an empty atom must not take that for leave to create mass."""
+    given = [1, 0], [1], [[900], [0]]
+    assert otf.solve(otf.Unbalanced(*given, penalty=(NaiveKL(), None))).value == pytest.approx(900)
+    own, builtin = (otf.Unbalanced(A, B, COSTS, penalty=kind(3)) for kind in (NaiveKL, KL))
+    np.testing.assert_allclose(otf.solve(own).plan.dense(), otf.solve(builtin).plan.dense(), atol=1e-7)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import full, precision, total
+from otframe.backends.arrays import clip, full, precision, total
 from otframe.errors import InfeasibleError
 from otframe.geometry.bordered import Bordered
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
 from otframe.problems.partial import Partial, level_gauge
 from otframe.problems.relaxed import transform
-from otframe.problems.sides import Capped
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.exact.network_simplex import run_transport
@@ -39,7 +38,7 @@ class PartialSimplex(Solver[Partial]):
     def solve(self, problem: Partial, run: Run) -> Result:
         geometry, (first, second) = problem.geometry._widened().prepared(), problem._sides()
         xp, (n, m), like = namespace(first.weights), geometry.shape, first.weights
-        a, b = _with_spare(first, second), _with_spare(second, first)
+        a, b = _with_spares(first.weights, second.weights, first.mass)
         start = None
         if (warm := warm_potentials(run, geometry.shape)) is not None:
             f, g = warm
@@ -61,7 +60,14 @@ class PartialSimplex(Solver[Partial]):
         return Result(plan, level_gauge(f, g))
 
 
-def _with_spare(side: Capped, other: Capped) -> Array:
-    unmoved = total(other.weights) - other.mass
-    unmoved = unmoved if unmoved > 4 * precision(side.weights) * other.mass else 0.0
-    return namespace(side.weights).concat([side.weights, full((1,), unmoved, side.weights)])
+def _with_spares(a: Array, b: Array, mass: float) -> tuple[Array, Array]:
+    """Each side's weights, and then what the other side does not move."""
+    # No atom can use this much, and more would leave a small mass too few of the simplex's digits.
+    a, b = clip(a, most=2 * mass), clip(b, most=2 * mass)
+
+    def extended(own: Array, other: Array) -> Array:
+        unmoved = total(other) - mass
+        spare = full((1,), unmoved if unmoved > 4 * precision(own) * mass else 0.0, own)
+        return namespace(own).concat([own, spare])
+
+    return extended(a, b), extended(b, a)

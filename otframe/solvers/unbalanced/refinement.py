@@ -1,159 +1,62 @@
-"""Exact unbalanced transport, by ever finer piecewise-linear penalties on the network simplex."""
+"""Ever finer piecewise-linear penalties on the network simplex."""
 
 from __future__ import annotations
 
-import math
-from contextlib import suppress
-
 import numpy as np
 
-from otframe.backends import Array, HostArray, from_host, namespace, to_host
-from otframe.backends.arrays import total
-from otframe.errors import InfeasibleError, InputError
+from otframe.backends import Array, HostArray, from_host, to_host
 from otframe.geometry import Geometry
-from otframe.geometry.moments import cost_spread
 from otframe.plans import SparsePlan
-from otframe.problems.base import Result
-from otframe.problems.relaxed import LEAST_SHARE, transform
-from otframe.problems.sides import Penalised
-from otframe.problems.unbalanced import Unbalanced
-from otframe.solvers.base import Solver
-from otframe.solvers.entropic.sinkhorn import warm_potentials
+from otframe.problems.sides import residual
+from otframe.problems.unbalanced import Sides
 from otframe.solvers.exact.candidates import distinct, pairs_by_columns, pairs_by_rows
 from otframe.solvers.exact.host_costs import host_costs
 from otframe.solvers.loop import Run, Step
-from otframe.solvers.registry import register
-from otframe.solvers.unbalanced.reach import within_reach
+from otframe.solvers.unbalanced.forest import Forest
 from otframe.solvers.unbalanced.staircase import Staircase, Stairs, wanted
-from otframe.solvers.unbalanced.translation import best_shift
+from otframe.solvers.unbalanced.translation import Translation
 
-_BLUR = 0.02  # the ε of the entropic first guess, relative to the costs' spread or the penalty
-_CANDIDATES = 6  # for each atom, in each search
-_SHRINK, _GROW = 5.0, 3.0
-_MARGIN = 1e-2  # the last rounds are cheap, so they go this far below tol
+_CANDIDATES, _LEAST_CANDIDATES = 10, 3  # for each atom, in each search; the longer side takes fewer
+_SHRINK, _GROW = 6.0, 3.0
+_SLACK = 1e-3  # of the spacing: a pair violated by less is not sought
+_MARGIN = 1e-2  # how far below tol the rounds go, while they can
 _LIGHT = 1e-12  # a share of the mass too small for the network's whole units
+_ROUNDING = 2.0**-50
 _MOST_ROUNDS = 200
 
 
-@register
-class UnbalancedSimplex(Solver[Unbalanced]):
-    """Solves piecewise-linear penalties exactly, and refines them around the answer until they fit.
+class Refinement:
+    """Each round solves a `Staircase` around the present potentials, adding pairs until none is violated.
 
-    The plan is a forest, and the potentials are feasible on all pairs. An iteration is a pivot.
+    Args:
+        geometry: The costs, in float64.
+        sides: The penalties.
+        g: A guess of the columns' potential.
+        spacing: How far off the guess may be.
+        scale: The size of the differences in cost that matter.
+        run: The loop.
     """
 
-    name = "unbalanced_simplex"
-    problem_type = Unbalanced
-    warm_starts = True
-    host_work = "the pivots"
-    takes_numpy_views = True
-
-    def declines(self, problem: Unbalanced) -> str | None:
-        return "it solves only the exact problem, epsilon=0" if problem.epsilon else None
-
-    def estimate(self, problem: Unbalanced) -> float:
-        n, m = problem.geometry.shape
-        return 2e-2 + 2e-6 * (n + m) ** 1.5 + 5e-8 * n * m
-
-    def solve(self, problem: Unbalanced, run: Run) -> Result:
-        geometry, sides = problem.geometry._widened().prepared(), problem._sides()
-        first, second = within_reach(geometry, *sides, 0.0)
-        _require_bounded(geometry, first, second)
-        weight = min(first.dual.weight, second.dual.weight)
-        spacing = _BLUR * max(min(cost_spread(geometry, weight), weight), 1e-6 * weight)
-        start = warm_potentials(run, geometry.shape)
-        if start is None:
-            with suppress(InfeasibleError):  # only without ε can an empty atom be a partner
-                blurred = problem._replace(epsilon=spacing)
-                start = run.solve(blurred, required=False, tol=1e-2, max_iter=200).potentials
-        g = np.zeros(geometry.shape[1]) if start is None else np.asarray(to_host(start[1]), np.float64)
-        refinement = _Refinement(geometry, first, second, np.where(np.isfinite(g), g, 0.0), spacing, run)
-        run.iterate(refinement.step)
-        return Result(refinement.plan, refinement.potentials(sides[0]), sides=sides)
-
-
-def _require_bounded(geometry: Geometry, first: Penalised, second: Penalised) -> None:
-    if (limit := first.floor + second.floor) > -math.inf:
-        least = float(to_host(geometry.best(0 * second.weights, 1)[0]).min())
-        if least < limit:
-            raise InputError(
-                f"The problem has no minimum: a cost of {least:.6g} pays for creating mass at both ends, which "
-                f"the penalties price at {-limit:.6g}. Raise their weights, or set epsilon > 0."
-            )
-
-
-class _Refinement:
-    """Each round solves a `Staircase` around the present potentials, adding pairs until none is violated."""
-
-    _f: HostArray
-    _g: HostArray
-    _spilled = False
-
     def __init__(
-        self, geometry: Geometry, first: Penalised, second: Penalised, g: HostArray, spacing: float, run: Run
+        self, geometry: Geometry, sides: Sides, g: HostArray, spacing: float, scale: float, run: Run
     ) -> None:
-        self._geometry, self._costs, self._sides = geometry, host_costs(geometry), (first, second)
-        self._weights = to_host(first.weights), to_host(second.weights)
-        self._spacing, self._run, self._rounds, self._residual = spacing, run, 0, 1.0
-        self._least_mass = LEAST_SHARE * min(map(np.sum, self._weights))
-        self._flows = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-        self._tighten(g)
+        costs = host_costs(geometry)
+        self._like, self._costs, self._sides = geometry.like, (costs, costs.T), sides
+        self._weights = to_host(sides[0].weights), to_host(sides[1].weights)
+        self._spacing, self._scale, self._run = spacing, scale, run
+        self._widths = [
+            max(_CANDIDATES * min(costs.shape) // size, _LEAST_CANDIDATES) for size in costs.shape
+        ]
+        self._rounds, self._residual, self._spilled = 0, 1.0, False
+        self._record = np.inf  # the least residual of a fitted forest that was kept
+        none = np.empty(0, np.int64)
+        guess = self._tightened(Forest(none, none, np.empty(0), np.zeros(costs.shape[0]), g))
+        translation = Translation(*sides)
         for _ in range(3):
-            shift = float(best_shift(first, second, self._send(self._f), self._send(self._g), spacing))
-            self._f, self._g = self._f + shift, self._g - shift
-        self._tighten(self._g)
+            shift = float(translation(self._send(guess.f), self._send(guess.g), spacing))
+            guess = guess._replace(f=guess.f + shift, g=guess.g - shift)
+        self._found = self._tightened(guess)
         self._begin()
-
-    def _send(self, array: HostArray) -> Array:
-        return from_host(array, self._geometry.like)
-
-    @property
-    def plan(self) -> SparsePlan:
-        rows, columns, masses = map(self._send, self._flows)
-        return SparsePlan(rows, columns, masses, self._costs.shape)
-
-    def potentials(self, first: Penalised) -> tuple[Array, Array]:
-        """Feasible at the empty atoms too. `first` has the source's own weights, out of reach or not."""
-        g = self._send(self._g)
-        h = transform(self._geometry.T, first, self._send(self._f), 0.0)
-        g = namespace(g).minimum(g, self._sides[1].respond(h, 0.0))
-        return first.respond(self._geometry.best(g, 1)[0][:, 0], 0.0), g
-
-    def _in_play(self, k: int, potential: HostArray) -> HostArray:
-        return np.where(self._weights[k] > 0, potential, self._sides[k].floor)
-
-    def _tighten(self, g: HostArray) -> None:
-        """Take the best feasible potentials near `g`, and the pairs that they favour."""
-        (first, second), m = self._sides, self._costs.shape[1]
-        g = np.clip(g, second.floor, second.far)
-        by_rows, values = pairs_by_rows(self._costs, self._in_play(1, g), _CANDIDATES)
-        self._f = to_host(first.respond(self._send(values[:, 0]), 0.0))
-        by_columns, values = pairs_by_columns(self._costs, self._in_play(0, self._f), _CANDIDATES)
-        self._g = to_host(second.respond(self._send(values[:, 0]), 0.0))
-        self._pairs = distinct(by_rows, by_columns, self._flows[0] * m + self._flows[1])
-
-    def _begin(self) -> None:
-        self._centre = f, g = self._in_play(0, self._f), self._in_play(1, self._g)
-        pairs = list(zip(self._sides, (np.where(p > -np.inf, p, 0.0) for p in (f, g)), strict=True))
-        masses = [wanted(side, p + self._spacing).sum() for side, p in pairs]
-        most = 4 * min(max(*masses, self._flows[2].sum(), self._least_mass), 1e300)
-        stairs = (Stairs.around(side, p, self._spacing, most) for side, p in pairs)
-        self._staircase = Staircase(next(stairs), next(stairs), self._spacing)
-        self._offer(self._pairs[:0])
-
-    def _offer(self, more: HostArray) -> None:
-        self._pairs = distinct(self._pairs, more)
-        rows, columns = np.divmod(self._pairs, self._costs.shape[1])
-        reduced = self._costs.entries(rows, columns) - self._centre[0][rows] - self._centre[1][columns]
-        usable = reduced < np.inf
-        self._staircase.offer(rows[usable], columns[usable], np.maximum(reduced[usable], 0.0))
-
-    def _violated(self, f: HostArray, g: HostArray) -> HostArray:
-        slack = 1e-3 * self._spacing
-        found = pairs_by_rows(self._costs, g, _CANDIDATES, f - slack)[0]
-        if len(found):
-            found = distinct(found, pairs_by_columns(self._costs, f, _CANDIDATES, g - slack)[0])
-        return np.setdiff1d(found, self._pairs, assume_unique=True)
 
     def step(self) -> Step:
         network = self._staircase.network
@@ -164,41 +67,54 @@ class _Refinement:
             return Step(self._residual, pivots, done=False)
         f, g = (p + change for p, change in zip(self._centre, self._staircase.changes(), strict=True))
         if len(more := self._violated(f, g)):
-            self._offer(more)
+            self._offer(self._pairs, more)
             return Step(self._residual, pivots, done=False)
-        self._flows = self._staircase.plan()
-        self._tighten(np.where(g > -np.inf, g, 0.0))
-        self._serve_light()
-        return Step(self._measure(), pivots, done=self._advance())
+        forest = Forest(*self._staircase.plan(), _finite(f), _finite(g))
+        self._residual, self._found = self._judged(forest)
+        if len(forest.masses):
+            missed, fitted = self._judged(forest.fitted(*self._sides))
+            if missed < min(self._residual, self._record) / _SHRINK:  # else it may undo the rounds' progress
+                self._residual, self._found, self._record = missed, fitted, missed
+        return Step(self._residual, pivots, done=self._advance())
 
-    def _serve_light(self) -> None:
-        """Send what an atom wants to its best partner, where that is too little for the network."""
-        ends, masses, potentials = list(self._flows[:2]), self._flows[2], (self._f, self._g)
-        for k, costs in enumerate((self._costs, self._costs.T)):
-            side, f, least = self._sides[k], potentials[k], _LIGHT * masses.sum()
-            own, sent = wanted(side, f), np.bincount(ends[k], masses, len(f))
-            light = (own > 0) & (own < least) & (f < side.far) & (sent <= 2 * least * side.must_move)
-            if not light.any():
-                continue
-            kept, (atoms,) = ~light[ends[k]], np.nonzero(light)
-            partners = costs.subset(atoms, None).best(self._in_play(1 - k, potentials[1 - k]), 1)[1][:, 0]
-            ends[k], ends[1 - k] = np.r_[ends[k][kept], atoms], np.r_[ends[1 - k][kept], partners]
-            masses = np.r_[masses[kept], own[atoms]]
-        self._flows = ends[0], ends[1], masses
+    def result(self, sides: Sides) -> tuple[SparsePlan, tuple[Array, Array]]:
+        """The potentials are feasible at the empty atoms too. `sides` have their own weights, in reach or not."""
+        f, g = self._found.f, self._found.g
+        present = np.where(to_host(sides[0].weights) > 0, f, sides[0].empty_floor)
+        g = np.minimum(g, self._response(1, present, g))
+        return self._plan(self._found), (self._send(self._response(0, g, f)), self._send(g))
 
-    def _measure(self) -> float:
-        marginals, potentials = self.plan.marginals, map(self._send, (self._f, self._g))
-        missed = sum(
-            side.mismatch(f, p, 0.0) for side, f, p in zip(self._sides, potentials, marginals, strict=True)
-        )
-        self._residual = missed / max(total(marginals[0]), self._least_mass, 5e-324)
-        return self._residual
+    def _begin(self) -> None:
+        """Build a round's network."""
+        found, costs = self._found, self._costs[0]
+        self._centre = f, g = self._in_play(0, found.f), self._in_play(1, found.g)
+        sides = list(zip(self._sides, (_finite(f), _finite(g)), strict=True))
+        masses = [wanted(side, p + self._spacing).sum() for side, p in sides]
+        most = 4 * min(max(*masses, found.masses.sum(), self._sides[0].least_mass), 1e300)
+        first, second = (Stairs.around(side, p, self._spacing, most) for side, p in sides)
+        self._staircase = Staircase(first, second, self._spacing)
+        best = pairs_by_rows(costs, g, self._widths[0])[0], pairs_by_columns(costs, f, self._widths[1])[0]
+        self._offer(*best, found.rows * costs.shape[1] + found.columns)
+
+    def _offer(self, *pairs: HostArray) -> None:
+        self._pairs = distinct(*pairs)
+        (f, g), (rows, columns) = self._centre, np.divmod(self._pairs, len(self._found.g))
+        reduced = _reduced_costs(self._costs[0].entries(rows, columns), f[rows], g[columns])
+        usable = reduced < np.inf
+        self._staircase.offer(rows[usable], columns[usable], np.maximum(reduced[usable], 0.0))
+
+    def _violated(self, f: HostArray, g: HostArray) -> HostArray:
+        costs, slack = self._costs[0], _SLACK * self._spacing
+        found = pairs_by_rows(costs, g, self._widths[0], f - slack)[0]
+        if len(found):
+            found = distinct(found, pairs_by_columns(costs, f, self._widths[1], g - slack)[0])
+        return np.setdiff1d(found, self._pairs, assume_unique=True)
 
     def _advance(self) -> bool:
         """Finish, or begin the next round."""
         self._rounds += 1
         # The steps are made finer only once they hold the answer, and wider if they miss it twice in a row.
-        mass = max(self._flows[2].sum(), self._least_mass)
+        mass = max(self._found.masses.sum(), self._sides[0].least_mass)
         spills = self._staircase.overflow() > _MARGIN**2 * self._run.tol * mass
         factor, self._spilled = (_GROW if self._spilled else 1.0) if spills else 1 / _SHRINK, spills
         finest = 1e-14 * min(side.dual.weight for side in self._sides)
@@ -210,3 +126,72 @@ class _Refinement:
         self._spacing *= factor
         self._begin()
         return False
+
+    def _judged(self, forest: Forest) -> tuple[float, Forest]:
+        """The residual and the forest, once it is feasible. Mass on pairs that are no longer tight counts too."""
+        forest = self._with_light_atoms(self._tightened(forest))
+        potentials = self._send(forest.f), self._send(forest.g)
+        missed = residual(self._sides, potentials, self._plan(forest).marginals, 0.0)
+        f, g = forest.f[forest.rows], forest.g[forest.columns]
+        slack = (
+            self._costs[0].entries(forest.rows, forest.columns) - f - g - 4 * _ROUNDING * (abs(f) + abs(g))
+        )
+        loose = forest.masses @ np.clip(slack / self._scale, 0.0, 1.0)
+        return missed + loose / max(forest.masses.sum(), self._sides[0].least_mass, 5e-324), forest
+
+    def _tightened(self, forest: Forest) -> Forest:
+        """With the best feasible potentials near its own."""
+        g = np.clip(forest.g, self._sides[1].floor, self._sides[1].far)
+        f = self._response(0, self._in_play(1, g), forest.f)
+        return forest._replace(f=f, g=self._response(1, self._in_play(0, f), g))
+
+    def _response(self, k: int, other: HostArray, own: HostArray) -> HostArray:
+        """Side k's best potential. `own` stands where it differs by rounding, since it may have more digits."""
+        values, partners = (part[:, 0] for part in self._costs[k].best(other, 1))
+        is_right = (values < np.inf) & (abs(values - own) <= _ROUNDING * abs(other[partners]))
+        return to_host(self._sides[k].respond(self._send(np.where(is_right, own, values)), 0.0))
+
+    def _with_light_atoms(self, forest: Forest) -> Forest:
+        """Send what an atom wants to its best partner, where that is too little for the network."""
+        ends, masses, potentials = [forest.rows, forest.columns], forest.masses, (forest.f, forest.g)
+        wants, least = list(map(wanted, self._sides, potentials)), _LIGHT * masses.sum()
+        for k, (side, f, own) in enumerate(zip(self._sides, potentials, wants, strict=True)):
+            sent = np.bincount(ends[k], masses, len(f))
+            light = (own > 0) & (own < least) & (f < side.far) & (sent <= 2 * least * side.must_move)
+            if not light.any():
+                continue
+            kept, (atoms,) = ~light[ends[k]], np.nonzero(light)
+            partners = self._partners(k, atoms, self._in_play(1 - k, potentials[1 - k]))
+            if self._sides[1 - k].empty_floor == -np.inf:  # a lighter partner would pay without limit
+                sturdy = self._partners(k, atoms, np.where(wants[1 - k] >= least, potentials[1 - k], -np.inf))
+                is_frail = own[atoms] > 4 * wants[1 - k][partners]
+                partners = np.where(is_frail, sturdy if side.must_move else -1, partners)
+            atoms, partners = atoms[partners >= 0], partners[partners >= 0]
+            ends[k], ends[1 - k] = np.r_[ends[k][kept], atoms], np.r_[ends[1 - k][kept], partners]
+            masses = np.r_[masses[kept], own[atoms]]
+        return Forest(ends[0], ends[1], masses, *potentials)
+
+    def _partners(self, k: int, atoms: HostArray, other: HostArray) -> HostArray:
+        """The best partner of each of these atoms of side k, or −1 if it has none."""
+        values, partners = self._costs[k].subset(atoms, None).best(other, 1)
+        return np.where(values < np.inf, partners, -1)[:, 0]
+
+    def _in_play(self, k: int, potential: HostArray) -> HostArray:
+        """An empty atom takes part only if it can create mass, which it does at the floor."""
+        return np.where(self._weights[k] > 0, potential, self._sides[k].empty_floor)
+
+    def _plan(self, forest: Forest) -> SparsePlan:
+        rows, columns, masses = map(self._send, (forest.rows, forest.columns, forest.masses))
+        return SparsePlan(rows, columns, masses, self._costs[0].shape)
+
+    def _send(self, array: HostArray) -> Array:
+        return from_host(array, self._like)
+
+
+def _reduced_costs(costs: HostArray, f: HostArray, g: HostArray) -> HostArray:
+    """C − f − g. The larger potential goes first, so that it cancels exactly and the other keeps its digits."""
+    return np.where(abs(f) > abs(g), costs - f - g, costs - g - f)
+
+
+def _finite(potential: HostArray) -> HostArray:
+    return np.where(potential > -np.inf, potential, 0.0)

@@ -35,7 +35,7 @@ class RegularisedSinkhorn(Solver[RegularisedBalanced]):
     takes_numpy_views = True
 
     def estimate(self, problem: RegularisedBalanced) -> float:
-        return 1e-2 + 2e-6 * math.prod(problem.geometry.shape)
+        return 1e-2 + 3e-7 * math.prod(problem.geometry.shape)
 
     def solve(self, problem: RegularisedBalanced, run: Run) -> Result:
         (n, m), (a, b), epsilon = problem.geometry.shape, problem.marginals, problem.epsilon
@@ -51,13 +51,13 @@ class RegularisedSinkhorn(Solver[RegularisedBalanced]):
             f, g = _potentials(geometry, a, b, dual, epsilon, run, start and start[1])
         else:
             g, f = _potentials(geometry.T, b, a, dual, epsilon, run, start and start[0])
-        return Result(_plan(geometry, a, b, dual, f, g, epsilon), (f, g))
+        return Result(_plan(geometry, a, b, dual, f, g, epsilon), (f, g), dual=dual)
 
 
 def _require_feasible(problem: RegularisedBalanced, geometry: Geometry, run: Run) -> None:
     (a, b), xp = problem.marginals, namespace(problem.like)
     run.solve(Balanced(a, b, geometry=geometry))
-    if float(problem.regularizer._entropy(full((1,), 0.0, a))[0]) < math.inf:
+    if problem.regularizer._at_zero(a) < math.inf:
         return
     if any(
         bool(xp.any(xp.isinf(geometry.block(rows, ALL)) & (a[rows, None] * b > 0)))
@@ -72,11 +72,11 @@ def _require_feasible(problem: RegularisedBalanced, geometry: Geometry, run: Run
 def _potentials(
     geometry: Geometry, a: Array, b: Array, dual: Dual, epsilon: float, run: Run, g: Array | None
 ) -> tuple[Array, Array]:
-    scheme = RegularisedScheme(geometry, a, b, dual, accuracy=min(run.tol, 1e-6) / 1000)
+    scheme = RegularisedScheme(geometry, a, b, dual)
     start = full(b.shape, 0.0, b) if g is None else Place.of(b).receive(g)
     blur = epsilon * scheme.softness
     g = scale(scheme, start, blur, cost_spread(geometry, blur), run, warm=g is not None)
-    return scheme.rows(g, epsilon), g
+    return scheme.potentials(g, epsilon)
 
 
 def _plan(geometry: Geometry, a: Array, b: Array, dual: Dual, f: Array, g: Array, epsilon: float) -> Plan:

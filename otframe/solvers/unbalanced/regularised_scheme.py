@@ -6,149 +6,102 @@ import math
 from collections.abc import Iterator
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import divide, dot, full, largest, masked_product, on_cpu, precision, take, total
-from otframe.divergences.duals import Dual, clip
+from otframe.backends.arrays import clip, divide, dot, full, masked_product, precision, total
+from otframe.divergences.duals import Dual
 from otframe.geometry import Geometry
-from otframe.geometry.base import ALL
 from otframe.problems.regularised import slacks
-from otframe.solvers.scaling.newton import pair_newton_price
+from otframe.solvers.scaling.newton import newton_solve, pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
+from otframe.solvers.unbalanced.roots import Effort, RootTransform
 
-_MOST_STEPS, _DEVICE_STEPS = 60, 6  # of the search for one potential; a device is not asked when it is done
-_FIRST_WIDTH = 16
-_GIBBS_SWEEPS = 10  # what one of these sweeps costs
-
-
-class Transform:
-    """The potential that gives each row its mass: the root f of Σⱼ bⱼ ratio((Cᵢⱼ − gⱼ − f) / ε) = 1.
-
-    Attributes:
-        potential: The last answer, from which the next search starts.
-    """
-
-    def __init__(self, geometry: Geometry, a: Array, b: Array, dual: Dual, accuracy: float) -> None:
-        self._geometry, self._a, self._b, self._dual = geometry, a, b, dual
-        self._accuracy, self._mass, self._on_cpu = accuracy * total(a), total(b), on_cpu(b)
-        self.potential = full(a.shape, 0.0, a)
-        # A sparse plan lies within each row's few best entries.
-        self._is_sparse = self._on_cpu and dual.ceiling < math.inf
-        self._width = _FIRST_WIDTH if self._is_sparse else geometry.shape[1]
-        self._emptied = dual.value(full((1,), dual.ceiling, a)) if dual.ceiling < math.inf else 0.0
-
-    def __call__(self, g: Array, epsilon: float, *, with_gains: bool = False) -> tuple[Array, Array, Array]:
-        """Update `potential`. Returns the rows' masses for each unit of weight, before and after, and their gains."""
-        xp, found = namespace(g), []
-        for rows, reduced, weights in self._blocks(xp.where(self._b > 0, g, -math.inf), epsilon):
-            least = xp.min(reduced, axis=1)
-            least = xp.where(least == math.inf, 0.0, least)  # an empty atom that is forbidden every partner
-            excess = (reduced - least[:, None]) / epsilon
-            rise, before, after = self._root(rows, excess, weights, (self.potential[rows] - least) / epsilon)
-            gains = rise
-            if with_gains:
-                values = self._dual.value(excess - rise[:, None]) - self._emptied
-                gains = epsilon * xp.sum(masked_product(weights, values), axis=1)
-            found.append((least + epsilon * rise, before, after, gains))
-        self.potential, before, after, gains = (xp.concat(part) for part in zip(*found, strict=True))
-        return before, after, gains
-
-    def _blocks(self, g: Array, epsilon: float) -> Iterator[tuple[slice, Array, Array]]:
-        """Rows, their C − g, and the weights of the columns that those are for."""
-        xp, geometry, (n, m) = namespace(g), self._geometry, self._geometry.shape
-        while 4 * self._width <= m and 64 * n * self._width <= max(geometry.memory_budget, 2**24):
-            reduced, columns = geometry.best(g, self._width)
-            weights = xp.reshape(take(self._b, xp.reshape(columns, (-1,))), columns.shape)
-            # If these entries hold the row's mass before the last has any, no other entry gets some.
-            slack = (reduced - clip(reduced[:, -1:], most=1e300)) / epsilon + self._dual.ceiling
-            ratios = self._dual.ratio(slack)
-            held = xp.min(xp.where(self._a > 0, xp.sum(masked_product(weights, ratios), axis=1), math.inf))
-            if float(held) >= 1:
-                yield ALL, reduced, weights
-                self._width = max(self._width // 2, _FIRST_WIDTH) if float(held) > 6 else self._width
-                return
-            self._width *= 2
-        if self._is_sparse:
-            self._width = max(self._width // 2, _FIRST_WIDTH)  # to try again next time
-        for rows in geometry.strips(2**16 if self._on_cpu else None):
-            yield rows, geometry.block(rows, ALL) - g, self._b[None, :]
-
-    def _root(self, rows: slice, excess: Array, weights: Array, start: Array) -> tuple[Array, Array, Array]:
-        """Newton's method in a bracket, on φ′ of the mean ratio, which is linear for KL and nearly so otherwise."""
-        xp, dual, mass = namespace(excess), self._dual, self._mass
-
-        def summed(values: Array) -> Array:
-            return values @ weights[0, :] if weights.shape[0] == 1 else dot(values, weights)
-
-        goal = dual.potential(full((1,), 1 / mass, excess))
-        nearest = clip(summed(xp.astype(excess == 0, excess.dtype)), 1e-30)
-        lowest, highest = -goal, clip(-dual.potential(1 / nearest), most=-dual.least)
-        low, high = full(start.shape, -math.inf, start), full(start.shape, math.inf, start)
-        rise = clip(start, most=-dual.least)
-        slack = excess - rise[:, None]
-        before = after = summed(dual.ratio(slack))
-        for _ in range(_MOST_STEPS if self._on_cpu else _DEVICE_STEPS):
-            low, high = xp.where(after < 1, rise, low), xp.where(after < 1, high, rise)
-            level = dual.potential(after / mass)
-            change = (level - goal) * mass * dual.curvature(level) / summed(dual.curvature(slack))
-            guess = xp.where(xp.isfinite(change), rise + change, xp.where(after < 1, highest, lowest))
-            guess = xp.minimum(xp.maximum(guess, lowest), highest)
-            middle = (xp.maximum(low, lowest) + xp.minimum(high, highest)) / 2
-            trusted = ((guess > low) & (guess < high)) | (guess == rise) | (abs(after - 1) < 1e-12)
-            rise = xp.where(trusted, guess, middle)
-            slack = excess - rise[:, None]
-            after = summed(dual.ratio(slack))
-            if self._on_cpu and not float(dot(self._a[rows], abs(after - 1))) > self._accuracy:
-                break
-        return rise, before, after
+# A search starts from the last one's root and converges quadratically, so a sweep's may be short.
+_BRIEF, _THOROUGH = Effort(1e-2, 2), Effort(1e-9, 8)
+_LONGEST_STEP = 1e4  # in units of the iteration's ε; the line search can still lengthen it
+_GIBBS_SWEEPS = 30  # what one of these sweeps costs
 
 
 class RegularisedScheme(Scheme):
-    """`accuracy` is the marginal error that one transform may leave.
+    """Each half of a sweep is a `RootTransform`.
 
     Attributes:
         softness: r φ″(r) at the product plan. The iteration's ε is the problem's times this, as it is for KL.
     """
 
-    def __init__(self, geometry: Geometry, a: Array, b: Array, dual: Dual, accuracy: float) -> None:
+    def __init__(self, geometry: Geometry, a: Array, b: Array, dual: Dual) -> None:
         self._geometry, self._a, self.weights, self._dual, self._mass = geometry, a, b, dual, total(a)
-        self._rows = Transform(geometry, a, b, dual, accuracy)
-        self._columns = Transform(geometry.T, b, a, dual, accuracy)
+        self._rows, self._columns = RootTransform(geometry, a, b, dual), RootTransform(geometry.T, b, a, dual)
+        self._f, self._g = full(a.shape, 0.0, a), full(b.shape, 0.0, b)
+        self._effort, self._later_effort = _THOROUGH, _BRIEF  # the first search has no root to start from
         typical = dual.potential(full((1,), 1 / self._mass, a))
         softness = total(1 / (self._mass * dual.curvature(typical)))
         self.softness = softness if 0 < softness < math.inf else dual.weight
         self.newton_price = pair_newton_price(geometry) / _GIBBS_SWEEPS
 
-    def rows(self, g: Array, epsilon: float) -> Array:
+    def _best_rows(self, g: Array, epsilon: float) -> Array:
         """The best f, at the problem's ε."""
-        self._rows(g, epsilon)
-        return self._rows.potential
+        self._f, self._g = self._rows(g, self._guess(g), epsilon, _THOROUGH)[0], g
+        return self._f
+
+    def potentials(self, z: Array, epsilon: float) -> tuple[Array, Array]:
+        """After one more sweep, whose searches go to the end."""
+        g, _ = self._columns(self._best_rows(z, epsilon), z, epsilon, _THOROUGH)
+        return self._best_rows(g, epsilon), g
+
+    def _guess(self, g: Array) -> Array:
+        """The last f, shifted against g."""
+        return self._f - dot(g - self._g, self.weights) / self._mass
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp, a, b, epsilon = namespace(z), self._a, self.weights, epsilon / self.softness
-        _, sent, gains = self._rows(z, epsilon, with_gains=True)
-        f, self._columns.potential = self._rows.potential, z
-        received, _, _ = self._columns(f, epsilon)
+        f, sent, gains = self._rows.measured(z, self._guess(z), epsilon, self._effort)
+        image, received = self._columns(f, z, epsilon, self._effort)
+        self._f, self._g, self._effort = f, z, self._later_effort
         missed = xp.sum(masked_product(a, abs(sent - 1))) + xp.sum(masked_product(b, abs(received - 1)))
-        objective = xp.sum(masked_product(a, f + gains)) + dot(b, z)
-        return Sweep(self._columns.potential, objective, missed / self._mass)
+        objective = xp.sum(masked_product(a, f + epsilon * gains)) + dot(b, z)
+        return Sweep(image, objective, missed / self._mass)
 
     def rounding(self, z: Array) -> float:
-        return precision(z) * total(abs(z) * self.weights) / self._mass
+        return precision(z) * float(dot(abs(z), self.weights) + dot(abs(self._f), self._a)) / self._mass
+
+    def sharpen(self) -> None:
+        self._effort = self._later_effort = _THOROUGH
+
+    def _model(self, z: Array, epsilon: float) -> Iterator[tuple[Array, Array, Array]]:
+        """Strip by strip: the column sums of the plan and of its slopes S, and S over the root of its row sums."""
+        xp, dual = namespace(z), self._dual
+        for rows, slack in slacks(self._geometry, dual, self._best_rows(z, epsilon), z, epsilon):
+            pairs = self._a[rows, None] * self.weights
+            slopes = masked_product(pairs, dual.curvature(slack))
+            sums = xp.sum(slopes, axis=1, keepdims=True)
+            received = xp.sum(masked_product(pairs, dual.ratio(slack)), axis=0)
+            yield received, xp.sum(slopes, axis=0), slopes * divide(xp.ones_like(sums), xp.sqrt(sums))
+
+    def inertia(self, z: Array, epsilon: float) -> Array:
+        xp, diagonal, overlap = namespace(z), 0.0, 0.0
+        for _, slopes, factor in self._model(z, epsilon / self.softness):
+            diagonal, overlap = diagonal + slopes, overlap + xp.sum(factor * factor, axis=0)
+        found = overlap / diagonal
+        return xp.where(xp.isfinite(found), found, 0.0)
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
-        xp, a, b, epsilon = namespace(z), self._a, self.weights, epsilon / self.softness
+        xp, b, epsilon = namespace(z), self.weights, epsilon / self.softness
         unit = divide(xp.ones_like(b), xp.sqrt(b))
         overlap, received, diagonal, pending = 0.0, 0.0, 0.0, []
-        for rows, slack in slacks(self._geometry, self._dual, self.rows(z, epsilon), z, epsilon):
-            pairs = a[rows, None] * b
-            received = received + xp.sum(masked_product(pairs, self._dual.ratio(slack)), axis=0)
-            stiffness = masked_product(pairs, self._dual.curvature(slack))
-            diagonal = diagonal + xp.sum(stiffness, axis=0)
-            pending.append(divide(stiffness, xp.sqrt(xp.sum(stiffness, axis=1, keepdims=True))) * unit)
-            if len(pending) * slack.shape[0] >= b.shape[0] or rows.stop == a.shape[0]:
-                factor, pending = xp.concat(pending), []
-                overlap = overlap + factor.T @ factor
+        for masses, slopes, factor in self._model(z, epsilon):
+            received, diagonal = received + masses, diagonal + slopes
+            pending.append(factor * unit)
+            if len(pending) * factor.shape[0] >= b.shape[0]:  # a product of thin strips would be slow
+                overlap, pending = overlap + _gram(pending), []
+        overlap = overlap + _gram(pending) if pending else overlap
         # A sweep's curvature is not the mass, as it is for KL, so the damping follows the diagonal.
         diagonal = diagonal * unit * unit
-        diagonal = diagonal + damping * (diagonal + 1e-6 * largest(diagonal * b) / largest(b))
+        diagonal = diagonal + damping * (diagonal + 1e-6 * xp.max(diagonal * b) / xp.max(b))
         hessian = xp.eye(b.shape[0], dtype=b.dtype, device=b.device) * diagonal - overlap
-        return epsilon * unit * xp.linalg.solve(hessian, (unit * (b - received))[:, None])[:, 0]
+        step = unit * newton_solve(hessian, unit * (b - received))
+        # Parts of the plan that share no atom could drift apart freely, until their potentials had no digits left.
+        return epsilon * clip(step, -_LONGEST_STEP * self.softness, _LONGEST_STEP * self.softness)
+
+
+def _gram(strips: list[Array]) -> Array:
+    factor = namespace(strips[0]).concat(strips)
+    return factor.T @ factor

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
-from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import divide, dot, log, precision, total
-from otframe.divergences.duals import clip
+from otframe.backends import Array, Place, move, namespace
+from otframe.backends.arrays import clip, divide, dot, log, precision, total
 from otframe.geometry import Geometry
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
-from otframe.problems.relaxed import LEAST_SHARE
-from otframe.problems.sides import Capped, Side
+from otframe.problems.sides import Capped, Side, residual
 from otframe.solvers.scaling.newton import pair_newton_direction, pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
-from otframe.solvers.unbalanced.translation import best_shift
+from otframe.solvers.unbalanced.translation import Translation
 
 _RIGID = 1e12  # the curvature, relative to the mass, that holds a potential in place
 _NUDGE = 1e-3
+_MOST_LOG = 600.0  # of a mass: far from the optimum, a tiny atom that creates mass can overflow
+_TINY = 1e-37  # a mass whose logarithm is finite in any precision
+
+
+class _Margin(NamedTuple):
+    """One side of a plan exp((F + G − C) / ε): f, F, the marginal, and ε times the side's curvature."""
+
+    potential: Array
+    exponent: Array
+    masses: Array
+    curvature: Array
 
 
 class RelaxedScheme(Scheme):
@@ -30,9 +40,10 @@ class RelaxedScheme(Scheme):
         self._returned = self._geometry = geometry
         self._first, self._second, self._accuracy, self.weights = first, second, accuracy, second.weights
         self._log_a, self._log_b = log(first.weights), log(second.weights)
-        self._least_mass = LEAST_SHARE * min(total(first.weights), total(second.weights))
+        self._least_mass, self._shift = first.least_mass, Translation.between(first, second)
         self._transforms: SoftTransforms | None = None
         self._shares = self.weights / total(self.weights)  # where the mass arrives
+        self._trace = 1e-30 * self._least_mass * self._shares  # stands for them where none does
         self._confirmed: tuple[Array, GibbsPlan, tuple[Array, Array]] | None = None
         self.newton_price = pair_newton_price(geometry)
 
@@ -47,69 +58,89 @@ class RelaxedScheme(Scheme):
         g = clip(z, self._second.floor, self._second.far)
         offset = dot(g, self._shares)
         h = self._at(epsilon).rows(g - offset + epsilon * self._log_b) - offset
-        return self._first.respond(h, epsilon), g, offset, h
+        h = _finite(h, self._first)
+        return self._first.update(h, epsilon), g, offset, h
 
     def _columns(self, f: Array, offset: Array, epsilon: float) -> Array:
-        return self._at(epsilon).columns(f + offset + epsilon * self._log_a) + offset
+        k = self._at(epsilon).columns(f + offset + epsilon * self._log_a) + offset
+        return _finite(k, self._second)
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp, first, second = namespace(z), self._first, self._second
         f, g, offset, h = self._rows(z, epsilon)
         k = self._columns(f, offset, epsilon)
-        image = second.respond(k, epsilon)
-        received, wanted = (xp.exp(self._log_b + (p - k) / epsilon) for p in (g, image))
+        image = second.update(k, epsilon)
+        received, wanted = (xp.exp(clip(self._log_b + (p - k) / epsilon, most=_MOST_LOG)) for p in (g, image))
         mass = xp.sum(received)
-        residual = xp.sum(abs(received - wanted)) / clip(mass, self._least_mass)
-        self._last = f + offset, g - offset, (f - h) / epsilon
-        arrives = wanted + self._least_mass * 1e-30 * self.weights
-        self._shares = xp.where(xp.isfinite(xp.sum(arrives)), arrives / xp.sum(arrives), self._shares)
+        missed = second.distance(g, received, wanted, epsilon) / clip(mass, self._least_mass)
+        arrives = wanted + self._trace
+        arrived = xp.sum(arrives)
+        self._shares = xp.where(xp.isfinite(arrived), arrives / arrived, self._shares)
+        self._last = f, g, offset, h, epsilon
         objective = first.gain(f) + second.gain(g) - epsilon * mass
-        return Sweep(image - best_shift(first, second, f, image, epsilon), objective, residual)
+        return Sweep(
+            image if self._shift is None else image - self._shift(f, image, epsilon), objective, missed
+        )
 
     def rounding(self, z: Array) -> float:
-        (f, g, log_ratios), xp = self._last, namespace(z)
-        sent = xp.exp(self._log_a + log_ratios)
-        size = float(divide(dot(abs(f), sent), xp.sum(sent)) + dot(abs(g), self._shares))
-        offset = float(abs(dot(z, self._shares)))
-        return precision(self._returned.like) * size + 2 * precision(z) * offset
+        (f, g, offset, h, epsilon), xp = self._last, namespace(z)
+        sent = xp.exp(self._log_a + (f - h) / epsilon)
+        size = divide(dot(abs(f + offset), sent), xp.sum(sent)) + dot(abs(g - offset), self._shares)
+        return float(precision(self._returned.like) * size + 2 * precision(z) * abs(dot(z, self._shares)))
 
     def sharpen(self) -> None:
         self._geometry, self._accuracy, self._transforms = self._geometry._widened(), 0.0, None
 
-    def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
-        xp = namespace(z)
+    def _plan_at(self, z: Array, epsilon: float) -> tuple[_Margin, _Margin]:
         f, g, offset, h = self._rows(z, epsilon)
-        k = self._columns(f, offset, epsilon)
-        sent, received = xp.exp(self._log_a + (f - h) / epsilon), xp.exp(self._log_b + (g - k) / epsilon)
-        row_curvature, (wanted, curvature) = epsilon * self._first.model(f)[1], self._second.model(g)
-        held = ~(epsilon * curvature < _RIGID * received) | (received < self._least_mass * 1e-20)
-        wanted = xp.where(held, received, wanted)
-        curvature = xp.where(held, _RIGID * received, epsilon * curvature)
-        exponents = f + offset + epsilon * self._log_a, g - offset + epsilon * self._log_b
+        k, xp = self._columns(f, offset, epsilon), namespace(z)
+        rows, columns = (
+            _Margin(
+                p, p + shift + epsilon * logs, xp.exp(logs + (p - t) / epsilon), epsilon * side.curvature(p)
+            )
+            for side, p, shift, logs, t in (
+                (self._first, f, offset, self._log_a, h),
+                (self._second, g, -offset, self._log_b, k),
+            )
+        )
+        return rows, columns
+
+    def inertia(self, z: Array, epsilon: float) -> Array:
+        """Σᵢ Pᵢⱼ² over the stiffness of row i and of column j. The sum is a soft-min at ε / 2."""
+        xp, (rows, columns) = namespace(z), self._plan_at(z, epsilon)
+        row_logs, column_logs = (xp.log(clip(own.masses + own.curvature, _TINY)) for own in (rows, columns))
+        squared = SoftTransforms(self._geometry, epsilon / 2).columns(rows.exponent - epsilon / 2 * row_logs)
+        found = xp.exp(2 * (columns.exponent - squared) / epsilon - column_logs)
+        return xp.where(xp.isfinite(found), found, 0.0)
+
+    def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
+        xp, (rows, columns) = namespace(z), self._plan_at(z, epsilon)
+        received = columns.masses
+        held = ~(columns.curvature < _RIGID * received) | (received < self._least_mass * 1e-20)
+        wanted = xp.where(held, received, self._second.wanted(columns.potential))
+        curvatures = rows.curvature, xp.where(held, _RIGID * received, columns.curvature)
+        exponents = rows.exponent, columns.exponent
 
         def step(wanted: Array) -> Array:
-            found = pair_newton_direction(
-                self._geometry, exponents, epsilon, wanted, damping, row_curvature, curvature
-            )
+            found = pair_newton_direction(self._geometry, exponents, epsilon, wanted, damping, *curvatures)
             return xp.where(held, 0.0, found)
 
         direction = step(wanted)
-        if isinstance(self._first, Capped):
-            # The rows on the top level move as one, which takes a term of rank one from the Hessian.
-            level = xp.isinf(row_curvature)
-            shared = xp.where(level, exponents[0], -math.inf)
-            pull = xp.exp((exponents[1] - self._at(epsilon).columns(shared)) / epsilon)
-            answer = (step(wanted + _NUDGE * pull) - direction) / (_NUDGE * epsilon)
-            mass = xp.sum(xp.where(level, sent, 0.0))
-            stiffness = xp.maximum(mass - dot(pull, answer), damping * mass)
-            direction = direction + answer * divide(dot(pull, direction), stiffness)
-        return direction
+        if not isinstance(self._first, Capped):
+            return direction
+        # The rows on the top level move as one, which takes a term of rank one from the Hessian.
+        on_level = xp.isinf(rows.curvature)
+        shared = xp.where(on_level, rows.exponent, -math.inf)
+        pull = xp.exp((columns.exponent - self._at(epsilon).columns(shared)) / epsilon)
+        answer = (step(wanted + _NUDGE * pull) - direction) / (_NUDGE * epsilon)
+        mass = xp.sum(xp.where(on_level, rows.masses, 0.0))
+        stiffness = xp.maximum(mass - dot(pull, answer), damping * mass)
+        return direction + answer * divide(dot(pull, direction), stiffness)
 
     def confirms(self, z: Array, epsilon: float, tol: float) -> bool:
-        plan, (f, g) = self.result(z, epsilon)
-        rows, columns = (Place.of(z).receive(marginal) for marginal in plan.marginals)
-        missed = self._first.mismatch(f, rows, epsilon) + self._second.mismatch(g, columns, epsilon)
-        return missed <= tol * max(total(rows), self._least_mass)
+        plan, potentials = self.result(z, epsilon)
+        marginals = move(plan.marginals, Place.of(z))
+        return residual((self._first, self._second), potentials, marginals, epsilon) <= tol
 
     def result(self, z: Array, epsilon: float) -> tuple[GibbsPlan, tuple[Array, Array]]:
         """The plan, in the problem's precision and free of the offset, and the potentials in float64."""
@@ -119,3 +150,9 @@ class RelaxedScheme(Scheme):
             a, b, u, v = map(Place.of(self._returned.like).receive, parts)
             self._confirmed = z, GibbsPlan(self._returned, a, b, u, v, epsilon), (f, g)
         return self._confirmed[1:]
+
+
+def _finite(transform: Array, side: Side) -> Array:
+    """An empty atom may be forbidden every partner; any potential is then right for it."""
+    xp = namespace(transform)
+    return xp.where(xp.isinf(transform), 0.0, transform) if side.has_empty_atoms else transform

@@ -100,7 +100,7 @@ def _extended(geometry: Geometry, first: Side, second: Side, f: Array, g: Array,
     """The plan, and the potentials with the best response at the atoms that took no part."""
     xp, place, (a, b) = namespace(f), Place.of(geometry.like), (first.weights, second.weights)
     h, k = transform(geometry, second, g, epsilon), transform(geometry.T, first, f, epsilon)
-    f, g = xp.where(a > 0, f, first.respond(h, epsilon)), xp.where(b > 0, g, second.respond(k, epsilon))
+    f, g = first.extended(f, h, epsilon), second.extended(g, k, epsilon)
     arrives = xp.where(b > 0, b * xp.exp((g - k) / epsilon), 0.0)
     offset = dot(g, arrives) / total(arrives) if 0 < total(arrives) < math.inf else 0.0
     u, v = xp.where(xp.isinf(h), 0.0, f + offset), xp.where(xp.isinf(k), 0.0, g - offset)

@@ -14,7 +14,7 @@ from otframe.backends import HostArray, from_host, to_host
 from otframe.problems.sides import Penalised
 
 #: Where the steps are, around the present potential, in units of the spacing.
-LEVELS = np.array([-6.0, -2.0, -1.0, 0.0, 1.0, 2.0, 6.0])
+_LEVELS = np.array([-8.0, -1.5, -0.5, 0.5, 1.5, 8.0])
 _UNITS = 2.0**59
 
 
@@ -41,7 +41,7 @@ class Stairs(NamedTuple):
         weights = to_host(side.weights)
         if side.is_exact:
             return Stairs(np.empty((0, len(f))), weights[None], np.zeros((2, len(f)), bool))
-        steps, lowest, highest = spacing * LEVELS[:, None], side.floor - f, side.far - f
+        steps, lowest, highest = spacing * _LEVELS[:, None], side.floor - f, side.far - f
         levels = np.clip(steps, lowest, np.where(weights > 0, highest, 0.0))
         heights = np.minimum(
             wanted(side, np.clip(f + (levels[1:] + levels[:-1]) / 2, side.floor, side.far)), most
