@@ -172,8 +172,7 @@ class Geometry(Node, ABC):
         """Ranges of rows whose temporaries hold about this many numbers; by default one tile."""
         n, m = self.shape
         numbers = numbers or adapter_of(self.like).tile_size(self.like.device)
-        height = max(1, numbers // (m * self._numbers_per_entry))
-        return (slice(start, min(start + height, n)) for start in range(0, n, height))
+        return spans(n, numbers // (m * self._numbers_per_entry))
 
     @property
     def _numbers_per_entry(self) -> int:
@@ -210,6 +209,12 @@ class Geometry(Node, ABC):
         if (costs := self._fused()) is not None:
             return compiled.strips(costs)
         return ((rows, compiled.matrix(self.block(rows, ALL))) for rows in self.strips())
+
+
+def spans(count: int, length: int) -> Iterator[slice]:
+    """Consecutive slices of this length, or at least 1, that cover `count` items and go no further."""
+    length = max(length, 1)
+    return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
 
 def as_memory_budget(budget: Any) -> float:

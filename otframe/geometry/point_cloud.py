@@ -16,7 +16,7 @@ from otframe.costs.base import AxisSum, as_cost, is_builtin
 from otframe.costs.custom import call_checked, portable
 from otframe.errors import InputError
 from otframe.geometry import compiled
-from otframe.geometry.base import ALL, DEFAULT_MEMORY_BUDGET, Geometry, as_memory_budget
+from otframe.geometry.base import ALL, DEFAULT_MEMORY_BUDGET, Geometry, as_memory_budget, spans
 from otframe.geometry.blocks import BlockSums
 from otframe.geometry.cost_matrix import require_costs, stored_costs
 from otframe.geometry.patches import LocalOrder
@@ -104,8 +104,9 @@ class PointCloud(Geometry, Immutable):
         step = max(1, adapter_of(self.x).tile_size(self.x.device) // dimension)
         if count <= step:
             return self._evaluate(take(self.x, rows), take(self.y, columns))
-        spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
-        return namespace(self.x).concat([self.entries(rows[span], columns[span]) for span in spans])
+        return namespace(self.x).concat(
+            [self.entries(rows[span], columns[span]) for span in spans(count, step)]
+        )
 
     @quietly
     def softmin(self, g: Array, epsilon: float) -> Array:

@@ -10,10 +10,11 @@ from otframe.backends import Array, Place, move, namespace, to_host
 from otframe.backends.arrays import dot, full, precision, total
 from otframe.backends.gradients import detach, tracked_arrays, with_gradient_of, without_gradient
 from otframe.backends.inputs import as_count, as_number, common_place
+from otframe.costs.joint import as_shares, shares_for
 from otframe.errors import InputError, require_fits
 from otframe.geometry.point_cloud import cloud
 from otframe.geometry.space import Space, as_space, matrix_space
-from otframe.measures.measure import as_points, as_weights
+from otframe.measures.measure import as_points
 from otframe.plans import Plan
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.bounds import mass_tolerance
@@ -68,15 +69,16 @@ class GromovBarycenter(Problem):
         start = support if isinstance(support, Space) else None
         if start is None and not isinstance(support, numbers.Integral | None):
             raise InputError(f"support must be a number of atoms or a Space, not a {type(support).__name__}.")
-        size = (
-            len(start) if start else max(map(len, given)) if support is None else as_count(support, "support")
-        )
+        if start is None and support is not None:
+            size = as_count(support, "support")
+        else:
+            size = len(start) if start else max(map(len, given))
         largest = max(size, *map(len, given))
         require_fits(f"A barycenter with {largest} atoms a side", 80 * largest**2, "Subsample the spaces.")
         like = given[0].measure.weights
         features = None if features is None else _as_features(features, given)
-        weights = _as_shares(weights, len(given), like)
-        arrays = [space.measure.weights for space in (*given, *[start] * bool(start)) if space]
+        weights = shares_for(None if weights is None else as_shares(weights), len(given), like)
+        arrays = [space.measure.weights for space in (*given, start) if space is not None]
         place = common_place([*arrays, weights, *(features or ())])
         self.spaces, self.weights, self.support, self.features = move(
             (given, weights, start, features), place
@@ -171,18 +173,6 @@ class GromovBarycenter(Problem):
 
     def __repr__(self) -> str:
         return f"GromovBarycenter({len(self.spaces)} spaces, {self._masses.shape[0]} atoms)"
-
-
-def _as_shares(weights: Any, count: int, like: Array) -> Array:
-    if weights is None:
-        return full(count, 1 / count, like)
-    weights = as_weights(weights, "weights", like)
-    if weights.shape[0] != count or abs(total(weights) - 1) > 1e-5:
-        raise InputError(
-            f"weights must be {count} numbers, one for each space, that sum to 1; got {weights.shape[0]} that "
-            f"sum to {total(weights):.6g}."
-        )
-    return weights
 
 
 def _as_features(features: Iterable[Any], spaces: tuple[Space, ...]) -> tuple[Array, ...]:

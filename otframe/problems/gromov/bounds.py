@@ -11,7 +11,7 @@ import numpy as np
 from otframe.backends import Array, from_host, namespace, to_host
 from otframe.backends.arrays import all_finite, full, total
 from otframe.geometry import Geometry
-from otframe.geometry.base import ALL
+from otframe.geometry.base import ALL, spans
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.plans import Plan
 from otframe.problems.bounds import dual_bound
@@ -48,23 +48,17 @@ def lower_bound(problem: GromovWasserstein, adviser: Adviser | None) -> float:
     bound = least_loss * mass**2 + problem.epsilon * (mass * math.log(mass / reference) - mass + reference)
     if not problem._margins.balanced or not (problem._loss.regular or problem.features is not None):
         return bound + least_linear * mass
-    costs = (
-        bounding_costs(problem, int(_PROFILE_WORK / (n * m)))
-        if problem._loss.regular
-        else stored_costs(linear)
-    )
-    costs = costs.prepared()
-    value, magnitude = dual_bound(
-        costs, a, b, full(m, 0.0, b) if adviser is None else adviser(costs, a, b), 0.0
-    )
+    bins = int(_PROFILE_WORK / (n * m))
+    costs = bounding_costs(problem, bins).prepared() if problem._loss.regular else stored_costs(linear)
+    g = full(m, 0.0, b) if adviser is None else adviser(costs, a, b)
+    value, magnitude = dual_bound(costs, a, b, g, 0.0)
     return bound + max(value - 1e-14 * magnitude, least_linear * mass)
 
 
 def _least_loss(problem: GromovWasserstein) -> float:
     u, v = (from_host(np.unique(to_host(s.matrix)), problem.like) for s in (problem.source, problem.target))
-    step, xp = max(1, 2**20 // v.shape[0]), namespace(u)
-    spans = (slice(start, min(start + step, u.shape[0])) for start in range(0, u.shape[0], step))
-    return min(float(xp.min(problem._loss(u[span, None], v[None, :]))) for span in spans)
+    xp, strips = namespace(u), spans(u.shape[0], 2**20 // v.shape[0])
+    return min(float(xp.min(problem._loss(u[span, None], v[None, :]))) for span in strips)
 
 
 def upper_bound(problem: GromovWasserstein, plan: Plan) -> float:
@@ -77,9 +71,8 @@ def upper_bound(problem: GromovWasserstein, plan: Plan) -> float:
         return float(problem._energy(kept) + problem._regularisation(kept))
     form = problem._distortion()
     moments = form.moments(added)
-    growth = problem.alpha * (2 * form.pair(moments, kept) + form.pair(moments, added)) + problem._linear(
-        added
-    )
+    growth = problem.alpha * (2 * form.pair(moments, kept) + form.pair(moments, added))
+    growth = growth + problem._linear(added)
     marginals = kept.marginals[0] + added.marginals[0], kept.marginals[1] + added.marginals[1]
     value = float(problem._energy(kept) + growth + margins.penalty(marginals, weights))
     if not problem.epsilon:

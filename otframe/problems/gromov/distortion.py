@@ -10,7 +10,7 @@ from typing import Any
 from otframe.backends import Array, adapter_of, namespace
 from otframe.backends.arrays import full, largest, take
 from otframe.geometry import Geometry
-from otframe.geometry.base import ALL
+from otframe.geometry.base import ALL, spans
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.space import Space
 from otframe.plans import DensePlan, GibbsPlan, Plan, SparsePlan
@@ -80,9 +80,8 @@ class DenseDistortion(Distortion):
         return result
 
     def _summed(self, u: Array, v: Array, rows: Array, columns: Array, masses: Array) -> Array:
-        sums, count = full((u.shape[0], v.shape[0]), 0.0, u), masses.shape[0]
-        step = u.shape[0] + v.shape[0]
-        for span in (slice(start, min(start + step, count)) for start in range(0, count, step)):
+        sums = full((u.shape[0], v.shape[0]), 0.0, u)
+        for span in spans(masses.shape[0], u.shape[0] + v.shape[0]):
             sums = sums + self._loss.table(take(u, rows[span]), take(v, columns[span]), masses[span])
         return sums
 
@@ -126,8 +125,7 @@ def sparse_distortion(source: Space, target: Space, loss: Loss, plan: SparsePlan
     """E term by term. Nothing cancels, so an isometry gives exactly 0."""
     rows, columns, masses = plan.rows, plan.columns, plan.masses
     count, value = masses.shape[0], full((), 0.0, masses)
-    step = max(1, 4 * adapter_of(masses).tile_size(masses.device) // max(count, 1))
-    for span in (slice(start, min(start + step, count)) for start in range(0, count, step)):
+    for span in spans(count, 4 * adapter_of(masses).tile_size(masses.device) // max(count, 1)):
         u = source.geometry.subset(rows[span], rows).block(ALL, ALL)
         v = target.geometry.subset(columns[span], columns).block(ALL, ALL)
         value = value + namespace(masses).sum(masses[span] * (loss(u, v) @ masses))

@@ -10,6 +10,7 @@ from otframe.backends.arrays import all_finite, full
 from otframe.costs import Cost, SqEuclidean
 from otframe.divergences import KL, Divergence
 from otframe.errors import InputError
+from otframe.geometry.base import spans
 from otframe.geometry.point_cloud import cloud
 
 
@@ -28,10 +29,8 @@ class Loss(Immutable, ABC):
     def table(self, u: Array, v: Array, weights: Array) -> Array:
         """Σₛ weights[s] · L(u[s, i], v[s, j]), for each i and j."""
         n, m = u.shape[1], v.shape[1]
-        count, step = weights.shape[0], max(1, adapter_of(u).tile_size(u.device) // (n * m))
         xp, sums = namespace(u), full(n * m, 0.0, u)
-        for start in range(0, count, step):
-            span = slice(start, min(start + step, count))
+        for span in spans(weights.shape[0], adapter_of(u).tile_size(u.device) // (n * m)):
             sums = sums + weights[span] @ xp.reshape(self(u[span, :, None], v[span, None, :]), (-1, n * m))
         return xp.reshape(sums, (n, m))
 

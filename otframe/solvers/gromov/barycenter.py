@@ -39,7 +39,7 @@ class GromovBlockDescent(Solver[GromovBarycenter]):
     problem_type = GromovBarycenter
     warm_starts = True
     takes_numpy_views = True
-    host_work = "the pivots and the choice of starts"
+    host_work = "the pivots, the choice of starts, and the checks between inner solves"
 
     def __init__(self, *, seed: int = 0) -> None:
         self.seed = as_count(seed, "seed", least=0)
@@ -90,13 +90,13 @@ class GromovBlockDescent(Solver[GromovBarycenter]):
         """The given support, or else atoms drawn from the space that weighs most."""
         size, like = problem._masses.shape[0], problem.like
         if init is not None:
-            fused = problem.features is not None
-            if not isinstance(init, GromovBarycenterSolution) or (
-                len(init.space),
-                init.features is not None,
-            ) != (size, fused):
+            if (
+                not isinstance(init, GromovBarycenterSolution)
+                or len(init.space) != size
+                or (init.features is None) != (problem.features is None)
+            ):
                 raise InputError(
-                    f"init must be a like GromovBarycenter's solution, with {size} atoms. Leave it out."
+                    f"init must solve a GromovBarycenter with {size} atoms and the same features. Leave it out."
                 )
             return move((init.space.matrix, init.features), Place.of(like))
         heaviest = int(np.argmax(problem._shares))

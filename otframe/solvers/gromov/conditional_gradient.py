@@ -148,8 +148,8 @@ class GromovConditionalGradient(MultiStart):
             yield starts.sampled_match(run, self)
             if hasty:
                 return
-        elif (profile := starts.profile_match()) is not None:
-            yield profile
+        else:
+            yield starts.profile_match()
             if hasty and is_close_match(landscape, best().value):
                 return
             if (isometry := starts.isometry()) is not None:

@@ -41,7 +41,7 @@ class GromovSinkhorn(MultiStart):
     """
 
     name = "gromov_sinkhorn"
-    host_work = "the choice of starts"
+    host_work = "the choice of starts, and the extrapolation between inner solves"
     _descent = GibbsDescent
 
     def declines(self, problem: GromovWasserstein) -> str | None:

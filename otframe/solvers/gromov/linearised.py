@@ -116,18 +116,14 @@ class Linearised:
         """The plan and the potentials, for the tangent at a plan with these moments and `Landscape.tangent`."""
         landscape, margins, (a, b) = self._landscape, self._landscape.margins, self._landscape.weights
         epsilon = landscape.problem.epsilon
-        slope = (
-            moments,
-            2 * landscape.problem.alpha,
-            landscape.linear_costs + shift if shift else landscape.linear_costs,
-        )
+        linear = landscape.linear_costs + shift if shift else landscape.linear_costs
+        slope = moments, 2 * landscape.problem.alpha, linear
         if margins.balanced:
             costs, rows, columns = landscape.form.coupling_costs(*slope)
-            plan, (f, g) = (
-                self._inner(Balanced(a, b, geometry=costs, epsilon=epsilon), tol)
-                if epsilon
-                else self._pivot(costs)
-            )
+            if epsilon:
+                plan, (f, g) = self._inner(Balanced(a, b, geometry=costs, epsilon=epsilon), tol)
+            else:
+                plan, (f, g) = self._pivot(costs)
             return plan, (f + rows, g + columns)
         costs = landscape.form.costs(*slope)
         if margins.partial:
@@ -150,12 +146,11 @@ class Linearised:
 
     def _pivot(self, costs: Geometry) -> tuple[Plan, Any]:
         a, b = self._landscape.weights
-        self._transport = (
-            ExactTransport(costs, a, b) if self._transport is None else self._transport.recost(costs)
+        earlier = self._transport
+        transport = self._transport = (
+            ExactTransport(costs, a, b) if earlier is None else earlier.recost(costs)
         )
-        return vertex_of(self._transport.solve(), a), [
-            from_host(part, a) for part in self._transport.potentials()
-        ]
+        return vertex_of(transport.solve(), a), [from_host(part, a) for part in transport.potentials()]
 
 
 def vertex_of(transport: ExactTransport, like: Array) -> SparsePlan:

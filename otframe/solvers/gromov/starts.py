@@ -120,10 +120,8 @@ class Starts:
 
     def sampled_match(self, run: Run, solver: Any) -> Plan:
         """The solution on several times fewer atoms, drawn evenly along the order of eccentricity."""
-        atoms, masses = [], []
+        atoms, masses, count = [], [], _sample_size(max(self._problem._shape))
         for order, weights in zip(self._orders, self._weights, strict=True):
-            count = max(self._problem._shape) // _THINNING
-            count = count if count > 2_000 else 2 * SAMPLE if count < 500 else 2_001
             drawn, counts = np.unique(
                 order[pick(weights[order], (np.arange(count) + 0.5) / count)], return_counts=True
             )
@@ -153,6 +151,12 @@ class Starts:
             from_host(part, self._like) for part in (rows, columns, shares * (self._mass / shares.sum()))
         ]
         return SparsePlan(parts[0], parts[1], parts[2], self._problem._shape)
+
+
+def _sample_size(atoms: int) -> int:
+    """Middling sizes are avoided: they take the dense search, which is slower than a larger sampled one."""
+    count = atoms // _THINNING
+    return 2 * SAMPLE if count < 500 else max(count, 2_001)
 
 
 def _eccentricities(space: Space) -> HostArray:
