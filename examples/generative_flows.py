@@ -31,7 +31,7 @@ class Network(torch.nn.Sequential):
 
 fields = {"Exact probability flow": flows.ProbabilityFlow(otf.Mixture(clusters))}
 for pairing in ("independent", "exact"):
-    matching = fields[f"Flow matching, {pairing} pairs"] = flows.FlowMatching(Network(3), pairing)
+    matching = fields[f"Flow matching, {pairing} pairs"] = flows.FlowMatching(Network(3), pairing=pairing)
     optimizer = torch.optim.Adam(matching.model.parameters(), 0.01)
     matching.fit(noise, data, steps=400, batch_size=64, optimizer=optimizer)
 paths = {title: flows.integrate(field, start, steps=30).points for title, field in fields.items()}

@@ -5,18 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from otframe.backends import from_host
 from otframe.backends.arrays import full, take
 from otframe.backends.gradients import detach
-from otframe.backends.inputs import as_count
+from otframe.backends.inputs import as_count, as_generator
 from otframe.costs import Power
 from otframe.costs.base import is_builtin
 from otframe.divergences import KL
 from otframe.errors import InputError
 from otframe.flows.field import constant
-from otframe.flows.integration import march
+from otframe.flows.stepping import march
 from otframe.measures.measure import atoms, points_of
 from otframe.measures.trajectory import Trajectory
 from otframe.problems.balanced import Balanced
@@ -35,19 +33,13 @@ def bridge(solution: Solution, paths: int = 100, steps: int = 50, *, seed: Any =
         seed: For the pairs and the noise.
     """
     fixed: Any = detach(solution)
-    problem, count, random = (
-        getattr(fixed, "problem", None),
-        as_count(paths, "paths"),
-        np.random.default_rng(seed),
-    )
+    problem, count, random = getattr(fixed, "problem", None), as_count(paths, "paths"), as_generator(seed)
     if isinstance(problem, GaussianBalanced):
         x, y = fixed.plan.sample(count, random)
     elif isinstance(problem, Balanced) and _is_brownian(problem):
         rows, columns = fixed.plan.sample(count, random)
-        x, y = (
-            take(points_of(problem.source, "bridge"), rows),
-            take(points_of(problem.target, "bridge"), columns),
-        )
+        x = take(points_of(problem.source, "bridge"), rows)
+        y = take(points_of(problem.target, "bridge"), columns)
     else:
         raise InputError(
             "bridge needs the solution of a Balanced problem between atoms or Gaussians, with the cost "
@@ -62,10 +54,10 @@ def bridge(solution: Solution, paths: int = 100, steps: int = 50, *, seed: Any =
         x = (1 - share) * x + share * y + from_host(noise, x)
         return atoms(x, weights)
 
-    return constant(march(advance, atoms(x, weights), 1.0, steps, 1), solution)
+    return constant(march(advance, atoms(x, weights), 1.0, steps), solution)
 
 
 def _is_brownian(problem: Balanced) -> bool:
     cost = problem.cost
-    quadratic = isinstance(cost, Power) and is_builtin(cost) and cost.p == cost.norm == 2
-    return quadratic and type(getattr(problem, "regularizer", KL())) is KL
+    is_quadratic = isinstance(cost, Power) and is_builtin(cost) and cost.p == cost.norm == 2
+    return is_quadratic and type(getattr(problem, "regularizer", KL())) is KL

@@ -11,6 +11,7 @@ import numpy as np
 
 from otframe.backends import Array, HostArray, Place, adapter_of, from_host, namespace
 from otframe.backends.arrays import precision
+from otframe.distances.kernel import Kernel
 from otframe.errors import InputError
 from otframe.measures.bures import identity, psd_sqrt
 from otframe.measures.gaussian import Gaussian
@@ -51,6 +52,19 @@ def slopes(function: Callable[[Array], Array], points: Array) -> Array:
     moves = xp.unstack(identity(x) * step)
     differences = xp.stack([function(x + move) - function(x - move) for move in moves], axis=1)
     return Place.of(points).receive(differences / (2 * step))
+
+
+def kernel_sums(kernel: Kernel, x: Array, y: Array, weights: Array) -> Array:
+    """Σⱼ k(xᵢ, yⱼ) weights[j], in the precision of x."""
+    place = Place.of(x)
+    return place.receive(kernel.between(x, place.receive(y)).sums(weights))
+
+
+def kernel_slopes(kernel: Kernel, x: Array, y: Array, weights: Array) -> Array:
+    """The gradient of each of `kernel_sums` in its own point."""
+    if kernel.profile is not None and (gram := kernel.between(x, y)).is_compiled:
+        return gram.slopes(weights)
+    return slopes(lambda points: kernel_sums(kernel, points, y, weights), x)
 
 
 @cache

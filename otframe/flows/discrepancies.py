@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
-from otframe.backends import Array, Place, from_host, namespace
+from otframe.backends import Array, namespace
 from otframe.backends.arrays import divide, dot
 from otframe.backends.inputs import as_number
 from otframe.dispatch.solve import solve
-from otframe.distances.mmd import _compiled, _declare_kernel, _field, mmd
+from otframe.distances.kernel import as_kernel
+from otframe.distances.mmd import mmd
 from otframe.distances.sinkhorn import sinkhorn_divergence
 from otframe.errors import InputError
-from otframe.flows.calculus import as_atoms, located, slopes
+from otframe.flows.calculus import as_atoms, kernel_slopes, kernel_sums, located
 from otframe.flows.field import Energy, as_state, require_dimension
-from otframe.geometry.point_cloud import cloud
 from otframe.measures.gaussian import Gaussian
 from otframe.measures.measure import Measure
 from otframe.problems import sliced
 from otframe.problems.balanced import Balanced
-from otframe.problems.frames import given_frames, is_count, orthonormal, random_frames
+from otframe.problems.frames import as_frames, orthonormal
 
 
 class MMD(Energy):
@@ -34,7 +34,7 @@ class MMD(Energy):
     ) -> None:
         self.target = as_atoms(as_state(target, "target"))
         self._options: dict[str, Any] = {"kernel": kernel, "bandwidth": bandwidth, "smoothness": smoothness}
-        self._cost, self._profile = _declare_kernel(**self._options)
+        self._kernel = as_kernel(**self._options)
 
     def _value(self, measure: Any) -> Array:
         return mmd(as_atoms(measure), self.target, squared=True, **self._options)
@@ -45,25 +45,17 @@ class MMD(Energy):
         require_dimension(x, y, "target")
         return namespace(x).concat([x, y]), 2 * namespace(x).concat([a, -b])
 
-    def _witness(self, x: Array, y: Array, weights: Array) -> Array:
-        place = Place.of(x)
-        return place.receive(_field(cloud(x, place.receive(y), self._cost), weights, self._profile))
-
     def _variation(self, measure: Measure) -> Array:
-        return self._witness(measure.points, *self._difference(measure))
+        return kernel_sums(self._kernel, measure.points, *self._difference(measure))
 
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
-        y, weights = self._difference(measure)
-        geometry = cloud(x, y, self._cost)
-        if self._profile is not None and geometry._fused() is not None:
-            return -from_host(_compiled(geometry, weights, self._profile, slopes=True), x)
-        return -slopes(lambda points: self._witness(points, y, weights), x)
+        return -kernel_slopes(self._kernel, x, *self._difference(measure))
 
 
 class Sinkhorn(Energy):
     """The Sinkhorn divergence to `target`, for the cost ‖x − y‖². With `epsilon=0` it is W₂²."""
 
-    def __init__(self, target: Any, epsilon: float) -> None:
+    def __init__(self, target: Any, *, epsilon: float) -> None:
         self.target, self.epsilon = as_state(target, "target"), as_number(epsilon, "epsilon")
 
     def _solved(self, measure: Any, other: Any) -> Any:
@@ -95,7 +87,7 @@ class Sliced(Energy):
         seed: For drawing them. A NumPy `Generator` gives new ones at every evaluation.
     """
 
-    def __init__(self, target: Any, directions: Any = 100, *, seed: Any = 0) -> None:
+    def __init__(self, target: Any, *, directions: Any = 100, seed: Any = 0) -> None:
         self.target, self._directions, self._seed = as_state(target, "target"), directions, seed
         self._problem(as_atoms(self.target), as_atoms(self.target))
 
@@ -105,12 +97,9 @@ class Sliced(Energy):
 
     def _lines(self, measure: Gaussian) -> tuple[Array, Array, Array, Array]:
         """The directions, and along them the gap between the means and the two standard deviations."""
-        like, given = measure.cov, self._directions
+        like = measure.cov
         require_dimension(like, self.target.mean, "target")
-        frames = (
-            random_frames(given, 1, like, self._seed) if is_count(given) else given_frames(given, 1, like)
-        )
-        lines = orthonormal(frames)[:, 0, :]
+        lines = orthonormal(as_frames(self._directions, 1, like, self._seed))[:, 0, :]
         own, other = (abs(dot(lines @ side.cov, lines)) ** 0.5 for side in (measure, self.target))
         return lines, lines @ (self.target.mean - measure.mean), own, other
 
@@ -121,16 +110,14 @@ class Sliced(Energy):
         return solve(self._problem(measure, self.target)).value
 
     def _variation(self, measure: Measure) -> Array:
-        problem = self._problem(measure, self.target)
-        return problem._summed_potentials(orthonormal(problem._frames), ())[0] / problem._frames.shape[0]
+        return sliced.sorted_slices(self._problem(measure, self.target)).mean_potentials()[0]
 
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
         if isinstance(measure, Gaussian) and isinstance(self.target, Gaussian):
             lines, gaps, own, other = self._lines(measure)
             moves = gaps + (x - measure.mean) @ lines.T * divide(other - own, own)
             return 2 * moves @ lines / lines.shape[0]
-        problem = self._problem(measure, self.target)
-        gradient = problem._pulled_back(orthonormal(problem._frames), ())[0] / problem._frames.shape[0]
+        gradient = sliced.sorted_slices(self._problem(measure, self.target)).mean_gradients().source
         return -divide(gradient, measure.weights[:, None])
 
 

@@ -10,11 +10,10 @@ from otframe.backends import Array, Place, move, namespace
 from otframe.backends.arrays import divide, dot, log, masked_product
 from otframe.backends.inputs import as_number
 from otframe.backends.node import first_array
-from otframe.distances.mmd import _field as kernel_sums
+from otframe.distances.kernel import Kernel
 from otframe.errors import GradientError, InputError
-from otframe.flows.calculus import as_function, located, shaped, slopes
+from otframe.flows.calculus import as_function, kernel_slopes, kernel_sums, located, shaped, slopes
 from otframe.flows.field import Energy, require_dimension
-from otframe.geometry.point_cloud import cloud
 from otframe.geometry.staggered import spacings
 from otframe.measures.bures import is_regular, trace
 from otframe.measures.gaussian import Gaussian
@@ -29,7 +28,9 @@ class Potential(Energy):
         gradient: ∇V, from `(n, d)` to `(n, d)`. By default autograd under torch, and central differences elsewhere.
     """
 
-    def __init__(self, function: Callable[[Array], Array], gradient: Callable[[Array], Array] | None = None):
+    def __init__(
+        self, function: Callable[[Array], Array], *, gradient: Callable[[Array], Array] | None = None
+    ) -> None:
         self._potential = as_function(function, "function")
         self._gradient = None if gradient is None else as_function(gradient, "gradient")
 
@@ -55,22 +56,17 @@ class Interaction(Energy):
     """
 
     def __init__(self, kernel: Callable[[Array, Array], Array]) -> None:
-        self._kernel = as_function(kernel, "kernel")
-
-    def _felt(self, x: Array, y: Array, weights: Array) -> Array:
-        geometry = cloud(x, Place.of(x).receive(y), self._kernel)
-        return Place.of(x).receive(kernel_sums(geometry, weights, None))
+        self._kernel = Kernel(as_function(kernel, "kernel"))
 
     def _value(self, measure: Any) -> Array:
         x, weights = located(measure)
-        return dot(weights, self._felt(x, x, weights)) / 2
+        return dot(weights, kernel_sums(self._kernel, x, x, weights)) / 2
 
     def _variation(self, measure: Measure) -> Array:
-        return self._felt(measure.points, measure.points, measure.weights)
+        return kernel_sums(self._kernel, measure.points, *located(measure))
 
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
-        y, weights = located(measure)
-        return -slopes(lambda points: self._felt(points, y, weights), x)
+        return -kernel_slopes(self._kernel, x, *located(measure))
 
 
 class Entropy(Energy):
@@ -80,7 +76,7 @@ class Entropy(Energy):
         if isinstance(measure, Gaussian):
             return -(_log_volume(measure) + measure.mean.shape[0] / 2)
         weights = measure.weights
-        return namespace(weights).sum(masked_product(weights, log(weights / cell_volume(measure, self))))
+        return namespace(weights).sum(masked_product(weights, log(weights / _cell_volume(measure, self))))
 
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
         return (x - _gaussian(measure, self).mean) @ _precision_of(measure)
@@ -96,7 +92,7 @@ class PorousMedium(Energy):
         m, xp = self.exponent, namespace(measure.mass)
         if isinstance(measure, Gaussian):
             return xp.exp((1 - m) * _log_volume(measure)) * m ** (-measure.mean.shape[0] / 2) / (m - 1)
-        return dot(measure.weights, (measure.weights / cell_volume(measure, self)) ** (m - 1)) / (m - 1)
+        return dot(measure.weights, (measure.weights / _cell_volume(measure, self)) ** (m - 1)) / (m - 1)
 
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
         """Its projection on the affine fields."""
@@ -169,7 +165,7 @@ def _on_torch(measure: Any) -> Any:
     return measure if place.adapter.differentiates else move(measure, place.toward("torch"))
 
 
-def cell_volume(measure: Measure, energy: Energy) -> float:
+def _cell_volume(measure: Measure, energy: Energy) -> float:
     if not measure.axes:
         raise InputError(
             f"{energy!r} needs a density, and particles have none. Use a Measure.grid or a Gaussian."

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from otframe.backends import Array, from_host, namespace
-from otframe.backends.arrays import all_finite
-from otframe.backends.inputs import as_count, as_number
-from otframe.backends.node import first_array
-from otframe.errors import ConvergenceError, InputError, require_fits
+from otframe.backends.arrays import full
+from otframe.backends.inputs import as_generator
+from otframe.errors import InputError
 from otframe.flows.calculus import standard_nodes
 from otframe.flows.energies import Entropy
 from otframe.flows.field import as_field, combined, constant, meeting
+from otframe.flows.stepping import march
 from otframe.measures.bures import psd_sqrt, symmetric
 from otframe.measures.gaussian import Gaussian, gaussian
 from otframe.measures.measure import atoms
 from otframe.measures.trajectory import Trajectory
+from otframe.solvers.unread import either
 
 #: For each stage, how far it looks ahead along the previous stage's slope, and its share of the step.
 _METHODS = {
@@ -55,63 +55,52 @@ def integrate(
         raise InputError(f'method must be "euler", "midpoint" or "rk4", not {method!r}.')
     given = as_field(field)
     with meeting(given, start) as (field, measure):
+        random = as_generator(seed)
         motion = (
-            _Ellipse(field, measure) if isinstance(measure, Gaussian) else _Particles(field, measure, seed)
+            _Ellipse(field, measure) if isinstance(measure, Gaussian) else _Particles(field, measure, random)
         )
-
-        def advance(t: float, step: float) -> Any:
-            state, slope, change = motion.state, 0.0, 0.0
-            for ahead, share in _METHODS[method]:
-                probe = state + ahead * step * slope
-                if not all_finite(probe):
-                    return None
-                slope = motion.slope(t + ahead * step, probe)
-                change = change + share * slope
-            motion.state = motion.shaken(state + step * change, step)
-            return motion.measure(motion.state) if all_finite(motion.state) else None
-
-        path = march(advance, motion.first, duration, steps, every)
+        stepper = _RungeKutta(motion, _METHODS[method])
+        path = march(stepper.advance, motion.first, duration, steps, every, stepper.overflows)
     return constant(path, given, start)
 
 
-def march(
-    advance: Callable[[float, float], Any], start: Any, duration: float, steps: int, every: int
-) -> Trajectory:
-    """Record `advance(t, step)`, which gives the next measure, or `None` if that is not finite."""
-    duration = as_number(duration, "duration", strict=True)
-    steps, every = as_count(steps, "steps"), as_count(every, "every")
-    size = 8 * math.prod(first_array(start).shape) * (steps // every + 2)  # type: ignore[union-attr]
-    require_fits(f"A trajectory of {steps} steps", size, "Keep fewer of them, with every=.")
-    times, frames = [0.0], [start]
-    for k in range(1, steps + 1):
-        try:
-            frame = advance(duration * (k - 1) / steps, duration / steps)
-            if frame is None:
-                raise ConvergenceError(
-                    "A number overflowed or became NaN. Take more steps, or check the field."
-                )
-        except ConvergenceError as error:
-            raise ConvergenceError(
-                f"The flow failed in step {k} of {steps}. {str(error).partition(' The solution so far')[0]} "
-                "The trajectory so far is this error's .solution.",
-                Trajectory(times, frames),
-            ) from error
-        if k % every == 0 or k == steps:
-            times.append(duration * k / steps)
-            frames.append(frame)
-    return Trajectory(times, frames)
+class _RungeKutta:
+    """After an overflow the state stays as it was, so the field meets only finite points and nothing is read."""
+
+    def __init__(self, motion: _Particles | _Ellipse, stages: tuple[tuple[float, float], ...]) -> None:
+        self._motion, self._stages, self._state = motion, stages, motion.start
+        self._lost = full((), 0.0, self._state)
+
+    def advance(self, t: float, step: float) -> Any:
+        xp, motion, state = namespace(self._state), self._motion, self._state
+        is_sound, slope, change = self._lost == 0, 0.0, 0.0
+
+        def checked(probe: Array) -> Array:
+            nonlocal is_sound
+            is_sound = is_sound & xp.all(xp.isfinite(probe))
+            return either(is_sound, probe, state)
+
+        for ahead, share in self._stages:
+            slope = motion.slope(t + ahead * step, checked(state + ahead * step * slope) if ahead else state)
+            change = change + share * slope
+        self._state = checked(motion.shaken(state + step * change, step))
+        self._lost = xp.where(is_sound, self._lost, self._lost + 1)
+        return motion.measure(self._state)
+
+    def overflows(self) -> int:
+        return int(float(self._lost))
 
 
 class _Particles:
-    def __init__(self, field: Any, start: Any, seed: Any) -> None:
+    def __init__(self, field: Any, start: Any, random: np.random.Generator) -> None:
         self._drift = combined(tuple(pair for pair in field._terms if not isinstance(pair[1], Entropy)))
         self._diffusion = sum(weight for weight, term in field._terms if isinstance(term, Entropy))
         if self._diffusion < 0:
             raise InputError(
                 "Entropy has a negative weight, and noise cannot run backward. Make it positive."
             )
-        self._weights, self._random, self.state = start.weights, np.random.default_rng(seed), start.points
-        self.first = self.measure(self.state)
+        self._weights, self._random, self.start = start.weights, random, start.points
+        self.first = self.measure(self.start)
 
     def measure(self, state: Array) -> Any:
         return atoms(state, self._weights)
@@ -134,7 +123,7 @@ class _Ellipse:
         self._field, self.first = field, start
         self._basis = xp.concat([xp.ones_like(nodes.weights)[:, None], nodes.points], axis=1)
         self._moments = self._basis.T * nodes.weights
-        self.state = xp.concat([start.mean[None, :], psd_sqrt(start.cov)])
+        self.start = xp.concat([start.mean[None, :], psd_sqrt(start.cov)])
 
     def measure(self, state: Array) -> Any:
         return gaussian(state[0, :], symmetric(state[1:, :].T @ state[1:, :]))

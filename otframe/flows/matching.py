@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from otframe.backends import Array, Place, from_host, namespace
 from otframe.backends.arrays import dot, exp, full, log, logsumexp, precision, take, to_host
 from otframe.backends.gradients import detach
-from otframe.backends.inputs import as_count, as_number
+from otframe.backends.inputs import as_count, as_generator, as_number
 from otframe.dispatch.solve import solve
 from otframe.distances.pairing import pair_minibatch
 from otframe.errors import InputError
@@ -55,9 +56,8 @@ class ProbabilityFlow(Field):
         values = xp.maximum(values, precision(x) * (xp.max(abs(cov)) + xp.max(values)))
         offsets = (x - (a * mean + b * self._means)[:, None, :]) @ vectors
         whitened = offsets / values[:, None, :]
-        logits = (log(self._weights) - xp.sum(xp.log(values), axis=1) / 2)[:, None] - dot(
-            offsets, whitened
-        ) / 2
+        log_peaks = log(self._weights) - xp.sum(xp.log(values), axis=1) / 2
+        logits = log_peaks[:, None] - dot(offsets, whitened) / 2
         logits = logits - xp.max(logits, axis=0)
         shares = exp(logits - logsumexp(logits, axis=0))
         stretch = whitened @ (vectors.mT @ (a * da * cov + b * db * self._covs))
@@ -76,7 +76,7 @@ class FlowMatching(Field):
     """
 
     def __init__(
-        self, model: Any, pairing: str = "independent", *, epsilon: Any = None, schedule: Any = "linear"
+        self, model: Any, *, pairing: str = "independent", epsilon: Any = None, schedule: Any = "linear"
     ) -> None:
         if pairing not in ("independent", "exact", "entropic"):
             raise InputError(f'pairing must be "independent", "exact" or "entropic", not {pairing!r}.')
@@ -94,9 +94,9 @@ class FlowMatching(Field):
         there = place_of(self.model).receive(x)
         return Place.of(x).receive(detach(self._predict(full((x.shape[0], 1), t, there), there)))
 
-    def loss(self, x: Any, y: Any, seed: Any = None) -> Array:
+    def loss(self, x: Any, y: Any, *, seed: Any = None) -> Array:
         """The mean of ‖model(t, Z) − dZ/dt‖² for `(n, d)` batches of the source and the target, at random times."""
-        place, random = place_of(self.model), np.random.default_rng(seed)
+        place, random = place_of(self.model), as_generator(seed)
         x, y = place.receive(as_points(x, "x")), place.receive(as_points(y, "y"))
         if x.shape != y.shape:
             raise InputError(f"The batches need one shape, not {tuple(x.shape)} and {tuple(y.shape)}.")
@@ -131,22 +131,25 @@ class FlowMatching(Field):
             optimizer: Over the model's parameters. By default Adam, with a rate that falls from 3e-3 to 0.
             seed: For the batches and the times.
         """
-        size, random = as_count(batch_size, "batch_size"), np.random.default_rng(seed)
+        size, random = as_count(batch_size, "batch_size"), as_generator(seed)
         x, y = _batches(source, "source", size, random), _batches(target, "target", size, random)
-        return train(self.model, lambda: self.loss(x(), y(), random), steps, optimizer)
+        return train(self.model, lambda: self.loss(x(), y(), seed=random), steps, optimizer)
 
     def sample(self, start: Any, steps: int = 50) -> Array:
         """Where `(n, d)` points of the source are at time 1. `integrate` gives the whole trajectory."""
         return integrate(self, start, 1.0, steps, every=steps)[-1].points
 
 
-def _batches(data: Any, name: str, size: int, random: np.random.Generator) -> Any:
+def _batches(data: Any, name: str, size: int, random: np.random.Generator) -> Callable[[], Any]:
     if isinstance(data, Gaussian):
         return lambda: detach(data).sample(size, random)
     if callable(data):
         return lambda: data(size)
     measure = detach(as_measure(data, name, flat="samples"))
     points, levels = points_of(measure, "fit"), np.cumsum(to_host(measure.weights), dtype=np.float64)
-    return lambda: take(
-        points, from_host(np.searchsorted(levels, levels[-1] * (1 - random.random(size))), points)
-    )
+
+    def draw() -> Array:
+        chosen = np.searchsorted(levels, levels[-1] * (1 - random.random(size)))
+        return take(points, from_host(chosen, points))
+
+    return draw

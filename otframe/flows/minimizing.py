@@ -9,16 +9,15 @@ from typing import Any
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import dot, full, largest, total
 from otframe.backends.inputs import require_finite
-from otframe.dispatch.solve import _solve_inner, check_options
-from otframe.errors import ConvergenceError, InputError
+from otframe.dispatch.solve import check_options, solve_inner
+from otframe.errors import InputError
 from otframe.flows.energies import Entropy, PorousMedium
 from otframe.flows.field import Energy, combined, constant, meeting
-from otframe.flows.integration import march
+from otframe.flows.stepping import march, require_converged
 from otframe.geometry.staggered import Staggered, spacings
 from otframe.measures.measure import Measure
 from otframe.measures.trajectory import Trajectory
 from otframe.problems.fibres import Channels
-from otframe.problems.report import Status
 from otframe.solvers.dynamic.projection import Projection
 from otframe.solvers.dynamic.splitting import Splitting
 from otframe.solvers.loop import Run
@@ -63,23 +62,13 @@ def jko(
 
         def advance(t: float, tau: float) -> Measure:
             nonlocal measure
-            run = Run("jko", measure.weights, _solve_inner, tol=tol, max_iter=max_iter)
+            run = Run("jko", measure.weights, solve_inner, tol=tol, max_iter=max_iter)
             run.allow_rounding(_DEFAULT_TOL)
             measure = _step(local, measure, widths, tau, run)
             return measure
 
         path = march(advance, measure, duration, steps, every)
     return constant(path, energy, start)
-
-
-def require_converged(run: Run) -> None:
-    if run.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    if run.status is not Status.CONVERGED:
-        raise ConvergenceError(
-            f"{run.solver} did not converge ({run.status}): the residual is {run.history[-1]:.2g} after "
-            f"{run.iterations} iterations, and tol is {run.tol:.2g}. Raise max_iter or tol, or take shorter steps."
-        )
 
 
 def _step(energy: Any, measure: Any, widths: tuple[float, ...], tau: float, run: Run) -> Measure:

@@ -7,10 +7,10 @@ import numpy as np
 from otframe.backends import Array, Place, from_host, namespace, to_host
 from otframe.backends.arrays import divide, precision
 from otframe.backends.gradients import constant_work, detach
-from otframe.dispatch.solve import _solve_inner, check_options
+from otframe.dispatch.solve import check_options, solve_inner
 from otframe.errors import InputError
 from otframe.flows.field import constant
-from otframe.flows.minimizing import require_converged
+from otframe.flows.stepping import require_converged
 from otframe.geometry.staggered import Staggered, require_one_grid, spacings
 from otframe.measures.trajectory import Trajectory
 from otframe.problems.bounds import mass_tolerance
@@ -48,7 +48,7 @@ def least_squares_velocity(
             )
         masses, grid = masses / totals, Staggered(masses.shape[2:], widths, masses)
         faces = grid.means((masses[1:, ...] + masses[:-1, ...]) / 2)
-        run = Run("least_squares_velocity", masses, _solve_inner, tol=tol, max_iter=max_iter)
+        run = Run("least_squares_velocity", masses, solve_inner, tol=tol, max_iter=max_iter)
         slopes = grid.gradients(_weighted_poisson(grid, faces, xp.diff(masses, axis=0), widths, run))
         zeros = [xp.zeros_like(face) for face in faces]
         parts = []

@@ -21,7 +21,7 @@ class Drifting(Field):
     B[ν](x) is the mean of y − x under ν, weighted by exp(−‖x − y‖² / 2ε).
     """
 
-    def __init__(self, target: Any, epsilon: float) -> None:
+    def __init__(self, target: Any, *, epsilon: float) -> None:
         self.target, self.epsilon = as_state(target, "target"), as_number(epsilon, "epsilon", strict=True)
 
     def _velocity(self, t: float, x: Array, measure: Any) -> Array:
@@ -48,13 +48,15 @@ class Attention(Field):
 
     def __init__(self, query: Any, key: Any, value: Any) -> None:
         given = {"query": query, "key": key, "value": value}
-        self._matrices = {name: m if callable(m) else as_floats(m, name) for name, m in given.items()}
+        self._matrices = {
+            name: own if callable(own) else _as_matrix(own, name) for name, own in given.items()
+        }
 
     def _layer(self, t: float, x: Array) -> list[Array]:
-        matrices = []
-        for name, given in self._matrices.items():
-            matrices.append(Place.of(x).receive(as_floats(given(t), name) if callable(given) else given))
-            require_finite(matrices[-1], name)
+        matrices = [
+            Place.of(x).receive(_as_matrix(given(t), name) if callable(given) else given)
+            for name, given in self._matrices.items()
+        ]
         Q, K, V = (tuple(matrix.shape) for matrix in matrices)
         d = x.shape[1]
         if (Q, Q[1:], V) != (K, (d,), (d, d)):
@@ -68,6 +70,12 @@ class Attention(Field):
         # 2⟨q, k⟩ = ‖k‖² − ‖q − k‖² + ‖q‖², and neither the last term nor a shift of all keys changes the weights.
         keys = (x - namespace(x).mean(x, axis=0)) @ K.T
         return _softmax_means(x @ Q.T, keys, measure.weights, dot(keys, keys), 2.0, x) @ V.T
+
+
+def _as_matrix(given: Any, name: str) -> Array:
+    matrix = as_floats(given, name)
+    require_finite(matrix, name)
+    return matrix
 
 
 def _softmax_means(x: Array, y: Array, weights: Array, bias: Array, epsilon: float, values: Array) -> Array:

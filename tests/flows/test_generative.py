@@ -85,7 +85,7 @@ def test_pairing_shortens_the_paths():
     x, y = SOURCE.sample(64, 0), TARGET.sample(64, 1)
     kinds = [{"pairing": "exact"}, {"pairing": "entropic", "epsilon": 1.0}, {}]
     exact, entropic, independent = (
-        flows.FlowMatching(Linear(), **kind).loss(x, y, 0).item() for kind in kinds
+        flows.FlowMatching(Linear(), **kind).loss(x, y, seed=0).item() for kind in kinds
     )
     assert exact == pytest.approx(float(otf.wasserstein(x, y)) ** 2, rel=1e-5)
     assert exact < entropic < independent
@@ -112,6 +112,9 @@ def test_generator_updates_compose_euler_steps():
 
 
 def test_descending_the_drift_loss_moves_points_along_the_field():
-    field, x = flows.Drifting(TARGET.sample(20) + 1, 0.5), torch.tensor(SOURCE.sample(8), requires_grad=True)
+    field, x = (
+        flows.Drifting(TARGET.sample(20) + 1, epsilon=0.5),
+        torch.tensor(SOURCE.sample(8), requires_grad=True),
+    )
     flows.drift_loss(field, x).backward()
     np.testing.assert_allclose(-4 * x.grad, field.velocity(x.detach()), atol=1e-12)

@@ -57,8 +57,8 @@ def test_barenblatt_profile():
     [
         (flows.Interaction(lambda x, y: (x - y)[..., 0] ** 2 / 2), 0.0, 0.3 * 0.9**2),
         (flows.Functional(lambda mu: -(mu.weights @ mu.points[:, 0])), 0.1, 0.3),
-        (flows.Sinkhorn(otf.Measure.grid(normal(0.5, 0.3), [X]), 0.2), 0.1, 0.3),
-        (flows.Sliced(otf.Measure.grid(normal(0.5, 0.3), [X]), 2), 0.1, 0.3),
+        (flows.Sinkhorn(otf.Measure.grid(normal(0.5, 0.3), [X]), epsilon=0.2), 0.1, 0.3),
+        (flows.Sliced(otf.Measure.grid(normal(0.5, 0.3), [X]), directions=2), 0.1, 0.3),
         (flows.MMD(otf.Measure.grid(normal(0.5, 0.3), [X]), lambda x, y: (x * y)[..., 0]), 0.1, 0.3),
     ],
     ids=repr,

@@ -52,9 +52,9 @@ def test_langevin_noise_gives_the_ornstein_uhlenbeck_law(on):
         lambda y: flows.MMD(y, bandwidth=0.7),
         lambda y: flows.MMD(y, "energy"),
         lambda y: flows.MMD(y, lambda x, y: dot(x, y) ** 2),
-        lambda y: flows.Sliced(y, 7, seed=3),
-        lambda y: flows.Sinkhorn(y, 0.5),
-        lambda y: flows.Sinkhorn(y, 0),
+        lambda y: flows.Sliced(y, directions=7, seed=3),
+        lambda y: flows.Sinkhorn(y, epsilon=0.5),
+        lambda y: flows.Sinkhorn(y, epsilon=0),
         lambda y: flows.Functional(lambda mu: (mu.weights @ mu.points.sin()).prod()),
     ],
 )
@@ -71,10 +71,10 @@ def test_velocity_is_minus_the_wasserstein_gradient(on, declare):
     [
         (WELL + flows.Entropy(), 2 * (ONE - C)),
         (flows.Fisher(STANDARD) / 2, 2 * (np.linalg.inv(C) - C)),
-        (flows.Sinkhorn(STANDARD, 0), 4 * (sqrtm(C) - C)),
+        (flows.Sinkhorn(STANDARD, epsilon=0), 4 * (sqrtm(C) - C)),
         (flows.MMD(STANDARD, lambda x, y: dot(x, y) ** 2), 8 * (C - C @ C)),
-        (flows.Sinkhorn(STANDARD, 2), 4 * (sqrtm(C + ONE / 4) - sqrtm(C @ C + ONE / 4))),
-        (flows.Sliced(STANDARD, LINES), SLICED @ C + C @ SLICED),
+        (flows.Sinkhorn(STANDARD, epsilon=2), 4 * (sqrtm(C + ONE / 4) - sqrtm(C @ C + ONE / 4))),
+        (flows.Sliced(STANDARD, directions=LINES), SLICED @ C + C @ SLICED),
         (flows.Functional(lambda mu: (mu.cov**2).sum()), -8 * C @ C),
         (flows.PorousMedium(2), ONE / (2 * np.pi * np.linalg.det(C) ** 0.5)),
     ],
@@ -125,7 +125,9 @@ def test_drifting_and_its_gaussian_closure(on):
         (otf.Gaussian(mean, C), STANDARD),
         (hermite_cloud(mean, C), hermite_cloud(0, ONE)),
     ):
-        path = flows.integrate(flows.Drifting(target, epsilon), start.to(on.backend), 1e-6, 1, method="euler")
+        path = flows.integrate(
+            flows.Drifting(target, epsilon=epsilon), start.to(on.backend), 1e-6, 1, method="euler"
+        )
         end = otf.Gaussian.fit(path[-1])
         np.testing.assert_allclose((host(end.mean) - mean) / 1e-6, -epsilon * other @ mean, atol=1e-3)
         rate = epsilon * ((own - other) @ C + C @ (own - other))

@@ -60,13 +60,16 @@ def test_rounded_masses_and_an_empty_channel(on):
         (lambda: flows.integrate(flows.PorousMedium(), CLOUD), "jko"),
         (lambda: flows.integrate(WELL, CLOUD, method="rk5"), "method"),
         (lambda: flows.integrate(flows.MMD(np.ones((2, 3))), CLOUD), "3-D"),
-        (lambda: flows.integrate(flows.Sinkhorn(otf.Gaussian([0, 0], np.eye(2)), 1), CLOUD), "sample"),
+        (
+            lambda: flows.integrate(flows.Sinkhorn(otf.Gaussian([0, 0], np.eye(2)), epsilon=1), CLOUD),
+            "sample",
+        ),
         (lambda: flows.integrate(flows.Entropy(), otf.Gaussian(0, 0)), "singular"),
         (lambda: flows.integrate(flows.Attention(CLOUD, CLOUD, CLOUD), CLOUD), r"value \(2, 2\)"),
         (lambda: flows.integrate(flows.ProbabilityFlow(otf.Gaussian(0, 1)), [0.0], 2), r"\[0, 1\]"),
         (lambda: flows.ProbabilityFlow(otf.Gaussian(0, 1), schedule=lambda t: (t, 1 - t)), "schedule"),
         (lambda: flows.jko(WELL, CLOUD), "Measure.grid"),
-        (lambda: flows.jko(flows.Drifting(FLAT, 1), FLAT), "Energy"),
+        (lambda: flows.jko(flows.Drifting(FLAT, epsilon=1), FLAT), "Energy"),
         (lambda: flows.Entropy()(CLOUD), "density"),
         (lambda: flows.bridge(otf.solve(otf.Balanced(CLOUD, CLOUD, otf.costs.Euclidean()))), "SqEuclidean"),
         (lambda: flows.least_squares_velocity(otf.Trajectory([0, 1], [FLAT, FLAT.normalized()])), "mass"),
@@ -92,12 +95,12 @@ def test_a_flow_that_blows_up_keeps_its_past(on):
 
 def test_kernel_underflow_and_zero_weights(on):
     target = otf.Measure(on([50, 100]), on([0, 1]))
-    assert host(flows.Drifting(target, 1e-3).velocity(on([0.0]))) == pytest.approx(100)
+    assert host(flows.Drifting(target, epsilon=1e-3).velocity(on([0.0]))) == pytest.approx(100)
 
 
 def test_interacting_particles_hold_no_square_array():
     x = np.random.default_rng(0).normal(size=(3000, 1))
-    field = flows.Interaction(lambda x, y: (x - y)[..., 0] ** 2) + flows.Drifting(x + 1, 1.0)
+    field = flows.Interaction(lambda x, y: (x - y)[..., 0] ** 2) + flows.Drifting(x + 1, epsilon=1.0)
     field.velocity(x[:9])
     assert peak_bytes(lambda: field.velocity(x)) < 3000**2 * 8 / 4
 
