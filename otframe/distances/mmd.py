@@ -91,16 +91,3 @@ def _one_side(toward: Gram, points: Array, weights: Array, others: Array) -> Arr
     if tracked_arrays(points):
         linear = linear + dot(own, dot(points, within.slopes(own) - toward.slopes(others)))
     return 2 * linear
-
-
-# Until flows/ has moved to distances/kernel.py.
-def _declare_kernel(kernel: Any, bandwidth: Any, smoothness: Any) -> Any:
-    return as_kernel(kernel, bandwidth, smoothness)
-
-
-def _field(geometry: Any, weights: Array, profile: Any) -> Array:
-    return Gram(geometry, profile).sums(weights)
-
-
-def _compiled(geometry: Any, weights: Array, profile: Any, *, slopes: bool) -> Array:
-    return Gram(geometry, profile)._compiled(weights, slopes=slopes)

@@ -21,18 +21,18 @@ def is_count(directions: Any) -> bool:
 def as_frames(directions: Any, dim: int, like: Array, seed: Any) -> Array:
     """Checked, in the place and dimension of the `(n, d)` array `like`, and not yet orthonormal."""
     if is_count(directions):
-        return random_frames(directions, dim, like, seed)
+        return _random_frames(directions, dim, like, seed)
     if not (isinstance(seed, numbers.Integral) and seed == 0):
         raise InputError("seed has no effect on directions that are given. Leave it out.")
-    return given_frames(directions, dim, like)
+    return _given_frames(directions, dim, like)
 
 
-def random_frames(count: Any, dim: int, like: Array, seed: Any) -> Array:
+def _random_frames(count: Any, dim: int, like: Array, seed: Any) -> Array:
     """Gaussian vectors, which are uniform frames once made orthonormal."""
     return standard_normal("The directions", (as_count(count, "directions"), dim, like.shape[1]), like, seed)
 
 
-def given_frames(directions: Any, dim: int, like: Array) -> Array:
+def _given_frames(directions: Any, dim: int, like: Array) -> Array:
     frames, d = as_floats(directions, "directions", like), like.shape[1]
     given = tuple(frames.shape)
     if adapter_of(frames) is not adapter_of(like) and adapter_of(frames).tracks_gradient(frames):

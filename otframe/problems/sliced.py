@@ -187,13 +187,6 @@ class Sliced(PairwiseProblem):
     def _transport_cost(self, solution: Solution) -> Array:
         return solution.value
 
-    # Until flows/ has moved to `sorted_slices`.
-    def _summed_potentials(self, frames: Array, _: Any) -> list[Array]:
-        return [part * frames.shape[0] for part in self._slices(frames, ()).mean_potentials()]
-
-    def _pulled_back(self, frames: Array, _: Any) -> list[Array]:
-        return [part * frames.shape[0] for part in self._slices(frames, ()).mean_gradients()]
-
     def _map(self, solution: Solution, points: Any) -> Array:
         return super()._map(_with_plan(solution), points)
 
