@@ -160,5 +160,17 @@ def test_every_built_in_solver_is_exported():
     assert built_in == {getattr(otf.solvers, name) for name in otf.solvers.__all__}
 
 
+def test_no_module_imports_a_private_name_from_another():
+    imported = [
+        f"{path.name} imports {node.module}.{alias.name}"
+        for path in Path(otf.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name.startswith("_") and not alias.name.endswith("__")
+    ]
+    assert not imported
+
+
 if __name__ == "__main__":
     PINNED.write_text("".join(f"{line}\n" for line in public_api()))

@@ -138,9 +138,6 @@ def _run(
     return concluded(problem.evaluate(result), run, run.history, run.iterations), run
 
 
-_solve_inner = solve_inner  # until flows/ has switched
-
-
 def concluded(solution: Solution, run: Run, history: History, iterations: int) -> Solution:
     """The solution with its report. It has converged only if what it holds says so too."""
     status, residual = run.status, solution.residual

@@ -25,7 +25,7 @@ from otframe.backends.gradients import constant_work
 from otframe.backends.inputs import as_count, as_floats, as_generator, as_number
 from otframe.errors import DEFAULT_MAX_BYTES, GradientError, InputError, require_fits
 from otframe.geometry import Geometry
-from otframe.geometry.base import ALL
+from otframe.geometry.base import ALL, spans
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -187,8 +187,8 @@ class Plan(Immutable, ABC):
         return divide(self._product(values), self.marginals[0][:, None])
 
     def _spans(self, count: int) -> Iterator[slice]:
-        height = max(1, adapter_of(self._like).tile_size(self._like.device) // self.shape[1])
-        return (slice(start, min(start + height, count)) for start in range(0, count, height))
+        height = adapter_of(self._like).tile_size(self._like.device) // self.shape[1]
+        return spans(count, height)
 
     def _strips(self) -> Iterator[tuple[slice, Array]]:
         rows = arange(self.shape[0], self._like)

@@ -52,7 +52,7 @@ class Balanced(PairwiseProblem):
     def __new__(cls, source: Any = None, target: Any = None, cost: Any = None, **options: Any) -> Any:
         if cls is Balanced:
             given = Declaration(source, target, cost, *map(options.get, Declaration._fields[3:]))
-            variant = next((variant for variant in cls._variants if _covers(variant)(given)), cls)
+            variant = next((variant for variant in cls._variants if variant._covers(given)), cls)
             if Balanced not in variant.__mro__:
                 return variant(source, target, cost, **options)
             return super().__new__(variant)
@@ -171,10 +171,6 @@ class Balanced(PairwiseProblem):
 
     def _transport_cost(self, solution: Solution) -> Array:
         return super()._transport_cost(solution) if self.epsilon else solution.value
-
-
-def _covers(variant: Any) -> Any:
-    return getattr(variant, "_covers", None) or variant.covers  # until every variant has switched
 
 
 def require_equal_masses(a: Array, b: Array) -> tuple[float, float]:
