@@ -173,6 +173,13 @@ def test_the_self_plan_meets_its_marginals_beside_sharp_edges(monkeypatch, most_
     assert solution.certificate().gap < 1e-6
 
 
+@pytest.mark.parametrize("epsilon", [1e-3, 1e-5])
+def test_debiasing_at_a_tiny_epsilon_nears_the_exact_barycenter(epsilon):
+    exact = otf.solve(otf.Barycenter(clouds(), SHARES, support=SUPPORT))
+    problem = otf.Barycenter(clouds(), SHARES, support=SUPPORT, epsilon=epsilon, debiased=True)
+    assert otf.solve(problem, max_iter=2000).value == pytest.approx(exact.value, abs=3 * epsilon)
+
+
 def test_debiasing_refuses_asymmetric_costs():
     with pytest.raises(otf.InputError, match="symmetric"):
         otf.Barycenter([[0.5, 0.5], [0.9, 0.1]], cost=[[0, 1], [2, 0]], epsilon=1, debiased=True)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from otframe.backends import Array, Place
+from otframe.backends.arrays import logsumexp
 from otframe.geometry import Geometry
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter
@@ -63,21 +64,23 @@ class DebiasedScheme(BarycenterScheme):
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp, mean = self._xp, self._mean(z)
-        self._log_d, masses, lacking = self._deconvolution_at(epsilon)(self._without_closed(mean / -epsilon))
+        log_d, masses, lacking = self._deconvolution_at(epsilon)(self._without_closed(mean / -epsilon))
+        self._log_d = log_d + math.log(self._mass) / 2
         found = self._pass(z, epsilon)
-        a = self._shares @ found.sent
+        a, new_mean = self._shares @ found.sent, self._mean(found.softmins)
         # Atoms that are wrongly empty leave every marginal right, so what they lack counts too.
-        mismatch = xp.maximum(xp.sum(abs(masses - a)), lacking)
-        residual = xp.maximum(self._disagreement(found.sent, a), mismatch) / self._mass
+        mismatch = xp.maximum(xp.sum(abs(masses - a / self._mass)), lacking)
+        residual = xp.maximum(self._disagreement(found.sent, a) / self._mass, mismatch)
         self._remember(_Visit(residual, z, self._log_d))
         self._sweeps += 1
         if self._sweeps == self._quiet_sweeps and epsilon == self._problem.epsilon:
             self._deconvolution_at(epsilon).start_sharpening(self._accuracy)
         # G falls as d rises, so its new value is only half trusted.
-        image = self._open(found.softmins) + (mean - self._mean(found.softmins)) / 2
-        return Sweep(
-            xp.reshape(image, (-1,)), -residual, residual
-        )  # a saddle has no objective that must rise
+        image = self._open(found.softmins) + (mean - new_mean) / 2
+        # The dual objective, with d taken to change in proportion to G.
+        log_masses = self._without_closed(2 * (self._log_d - new_mean / epsilon) - xp.log(masses))
+        objective = self._mean_gain(found.folded) - epsilon * self._mass / 2 * logsumexp(log_masses)
+        return Sweep(xp.reshape(image, (-1,)), objective, residual)
 
     def _remember(self, visit: _Visit) -> None:
         """The deconvolution is never exact, so only a z that was swept has a known residual."""

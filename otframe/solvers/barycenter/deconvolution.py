@@ -85,23 +85,25 @@ class Deconvolution:
         return exp(self._log_units - softmin / self.epsilon)
 
     def __call__(self, log_g: Array) -> tuple[Array, Array, Array]:
-        """log d, the masses d · Kd, and the total mass that a gradient step would add where Kd < G."""
-        xp, logs = namespace(log_g), log_g + self._log_units
-        peak, floor = xp.max(logs), math.log(xp.finfo(logs.dtype).smallest_normal) / 4
-        target = xp.exp(clip(logs - peak, floor))
+        """log d, the masses d · Kd, and the total that a gradient step would add to them where Kd < G.
+
+        The size of G does not matter: d is scaled so that the masses sum to 1.
+        """
+        xp, target = namespace(log_g), _below_peak(log_g + self._log_units)
         least = _LEAST * target
         if self._sharpener is not None:
             d = self._sharpener.advance(self._d, target)
         elif self._d is None and self._start is not None:
-            d = xp.exp(clip(self._start - self._log_units - peak, floor, -floor))
+            d = _below_peak(self._start - self._log_units)
         else:
             d = target if self._d is None else self._d
         d = xp.maximum(d, least)
         for _ in range(_PLAIN_STEPS):
             d = xp.maximum(d * target / self.smoothed(d), least)
-        self._d, smoothed, unit = d, self.smoothed(d), xp.exp(2 * peak)
-        lacking = unit * xp.sum(target * clip(target - smoothed, 0.0))
-        return xp.log(d) + (self._log_units + peak), unit * d * smoothed, lacking
+        self._d, smoothed = d, self.smoothed(d)
+        masses, lacking = d * smoothed, xp.sum(target * clip(target - smoothed, 0.0))
+        mass = xp.sum(masses)
+        return xp.log(d / xp.sqrt(mass)) + self._log_units, masses / mass, lacking / mass
 
 
 class _Splitting:
@@ -161,6 +163,12 @@ class _Momentum:
             d, previous = xp.maximum(ahead + step * (target - self._smoothed(ahead)), least), d
         self._d, self._previous = d, previous
         return d
+
+
+def _below_peak(logs: Array) -> Array:
+    """exp(logs), scaled to peak at 1, and floored so that no product with it underflows."""
+    xp = namespace(logs)
+    return xp.exp(clip(logs - xp.max(logs), math.log(xp.finfo(logs.dtype).smallest_normal) / 4))
 
 
 def _normalised(logs: Array) -> tuple[Array, Array]:
