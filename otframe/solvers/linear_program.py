@@ -105,14 +105,19 @@ class _Generation:
         reduced = (costs - matrix.T @ self._centre) / self._width
         usable = reduced < np.diff(matrix.indptr)  # any other costs more than breaking its constraints
         unit, identity = demands.sum() / count, sparse.eye_array(count, format="csc")
-        for method in ("highs-ipm", "highs-ds") if count > _MANY_ROWS else ("highs-ds", "highs-ipm"):
+        first, second = ("highs-ipm", "highs-ds") if count > _MANY_ROWS else ("highs-ds", "highs-ipm")
+        for method, presolve in (
+            (first, False),
+            (second, False),
+            (first, True),
+        ):  # each can fail on tiny entries
             found = linprog(
                 np.concatenate([reduced[usable], np.ones(2 * count)]),
                 A_eq=sparse.hstack([matrix[:, usable], identity, -identity], format="csc"),
                 b_eq=demands / unit,
                 method=method,
                 options={
-                    "presolve": False,
+                    "presolve": presolve,
                     "primal_feasibility_tolerance": _ACCURACY / 10,
                     "dual_feasibility_tolerance": _ACCURACY / 10,
                 },

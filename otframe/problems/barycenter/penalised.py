@@ -6,11 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import clip, divide, dot, exp, log, quietly, total
+from otframe.backends import Array, Place, move, namespace
+from otframe.backends.arrays import clip, divide, dot, exp, full, log, quietly, total
 from otframe.backends.gradients import constant_work, detach
+from otframe.backends.inputs import first_position
 from otframe.divergences.duals import BoxDual, Dual
-from otframe.errors import InputError
+from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry
 from otframe.geometry.joint import inner_product
 from otframe.plans import GibbsPlan, Plan
@@ -22,11 +23,14 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.report import Certificate
 from otframe.problems.several import finite
 
+_NEGLIGIBLE = 1e-25
+
 
 class PenalisedBarycenter(FixedBarycenter):
     """Each input's term gains D₁(Pₛ1 | a) + D₂(Pₛᵀ1 | bₛ).
 
-    If ε > 0, the multipliers (f, g) of the two marginals give P = exp((f + g − C) / ε − 1).
+    If ε > 0, the multipliers (f, g) of the two marginals give P = exp((f + g − C) / ε − 1). They can be large
+    and of opposite signs, which float32 could not add up. So a plan may hold f less a `_shift`, and g plus it.
     """
 
     def _check(self, request: Request) -> None:
@@ -48,6 +52,26 @@ class PenalisedBarycenter(FixedBarycenter):
                 "Raise the penalty's weight, or use KL."
             )
 
+    def _require_feasible(self) -> None:
+        """Where an input's atom cannot be left out, it must reach an atom of the support that may hold mass."""
+        xp, (inner, outer), marginals = namespace(self.like), self.penalty, self._marginals
+        zero, one = full(1, 0.0, self.like), full(1, 1.0, self.like)
+        if not any(own.forbids for own in self._geometries):
+            return
+        if outer is not None and math.isfinite(total(outer._terms(zero, one))):
+            return
+        usable = xp.ones_like(self.support.weights)
+        if inner is None:
+            floor = self._duals()[1].floor  # with one, mass may go to an empty atom
+            for geometry, b in zip(self._geometries, marginals, strict=True):
+                usable = xp.where(_reaches(geometry, b + float(floor > -math.inf)), usable, 0.0)
+        for s, geometry, b in zip(self._active, self._geometries, marginals, strict=True):
+            if bool(xp.any(stranded := (b > 0) & ~_reaches(geometry.T, usable))):
+                raise InfeasibleError(
+                    f"Atom {first_position(stranded)} of measures[{s}] can reach no usable atom of the support, "
+                    "and may not be dropped. Allow it a partner, or put a KL penalty on the inputs' side."
+                )
+
     @property
     def _marginals(self) -> tuple[Array, ...]:
         return tuple(measure.weights for measure in self._inputs)
@@ -56,8 +80,9 @@ class PenalisedBarycenter(FixedBarycenter):
         return [BoxDual() if own is None else own._dual(self.like) for own in self.penalty]
 
     def _multipliers(self, plan: GibbsPlan) -> tuple[Array, Array]:
-        f, g = plan._exponents()
-        return f, g + self.epsilon
+        """In float64, where the device has it."""
+        f, g, shift = move((*plan._exponents(), getattr(plan, "_shift", 0.0)), Place.of(plan.f).widened())
+        return f + shift, g + (self.epsilon - shift)
 
     def _objective(self, plan: Plan, geometry: Geometry, a: Array, b: Array) -> Array:
         """With the target in place of an exact marginal, which makes the error one of second order."""
@@ -65,17 +90,19 @@ class PenalisedBarycenter(FixedBarycenter):
             sides = zip(self.penalty, plan.marginals, (a, b), strict=True)
             penalties = sum(own._total(have, want) for own, have, want in sides if own is not None)
             return self._term(plan, geometry, a, b) + penalties
-        value = -self.epsilon * total(plan.marginals[0])
+        xp, value = namespace(a), -self.epsilon * total(plan.marginals[0])
+        marginals, targets = move((plan.marginals, (a, b)), Place.of(a).widened())
         for penalty, potential, have, want in zip(
-            self.penalty, self._multipliers(plan), plan.marginals, (a, b), strict=True
+            self.penalty, self._multipliers(plan), marginals, targets, strict=True
         ):
             if penalty is None:
                 value = value + inner_product(want, potential)
             else:
-                # Mass too small to hold in the reference counts as none.
-                have = namespace(have).where((want == 0) & (have < 1e-25 * total(have)), 0.0, have)
+                # Where one of two such tiny masses has underflowed, the penalty would be infinite.
+                counts = have + want > _NEGLIGIBLE * xp.sum(have)
+                have, want = xp.where(counts, have, 0.0), xp.where(counts, want, 0.0)
                 value = value + inner_product(have, potential) + penalty._total(have, want)
-        return value
+        return Place.of(a).receive(value)
 
     def evaluate(self, result: Result) -> Solution:
         a, parts = result.extras["weights"], zip(result.plan, self._geometries, self._marginals, strict=True)
@@ -124,7 +151,7 @@ class PenalisedBarycenter(FixedBarycenter):
     def _entropic_dual(self, plans: Sequence[GibbsPlan]) -> tuple[float, float]:
         xp, epsilon, (inner, outer) = namespace(self.like), self.epsilon, self._duals()
         gs = [
-            response(outer, C.T.softmin(plan._exponents()[0], epsilon), b, epsilon)
+            response(outer, C.T.softmin(self._multipliers(plan)[0], epsilon), b, epsilon)
             for C, plan, b in zip(self._geometries, plans, self._marginals, strict=True)
         ]
         softmins = xp.stack(
@@ -152,7 +179,7 @@ class PenalisedBarycenter(FixedBarycenter):
             g = clip(given + self.epsilon, dual.least)
             if self.epsilon:
                 # At an empty atom the slope may be infinite; the potential without its ε log b stands in.
-                g = namespace(b).where(detach(b) > 0, self._multipliers(plan)[1], g)
+                g = namespace(b).where(detach(b) > 0, Place.of(g).receive(self._multipliers(plan)[1]), g)
             terms = terms + share * dot(finite(dual.value(g)), b)
         return terms
 
@@ -160,8 +187,15 @@ class PenalisedBarycenter(FixedBarycenter):
         return self._described(f"on {len(self.support)} fixed atoms", f"penalty={self.penalty}")
 
 
+def _reaches(geometry: Geometry, weights: Array) -> Array:
+    """For each row, whether it is allowed some column that has weight."""
+    xp = namespace(weights)
+    return xp.isfinite(geometry.best(xp.where(weights > 0, xp.zeros_like(weights), -math.inf), 1)[0][:, 0])
+
+
 def _distance_to_update(dual: Dual, potential: Array, have: Array, want: Array, epsilon: float) -> Array:
     """How far Sinkhorn's update would move a marginal, in L1."""
+    have, want = move((have, want), Place.of(potential))
     xp, known = namespace(have), (have > 0) & (want > 0)
     if dual.weight == math.inf:
         return xp.sum(abs(have - want))

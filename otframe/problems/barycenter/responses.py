@@ -9,7 +9,8 @@ from otframe.backends.arrays import log, logsumexp
 from otframe.divergences.duals import Dual, KLDual
 from otframe.problems.several import finite
 
-_BISECTIONS = 56
+_BISECTIONS = 64
+_FAR = 1e6  # in units of the penalty's weight; some gains near their limit only like 1/f
 
 
 def consensus(dual: Dual, softmins: Array, shares: Array, epsilon: float) -> tuple[Array, Array]:
@@ -43,5 +44,5 @@ def response(dual: Dual, softmin: Array, b: Array, epsilon: float) -> Array:
 def bounded(softmins: Array, dual: Dual, epsilon: float) -> Array:
     """The soft-mins, with a finite stand-in, as good as infinite, where an input cannot reach the atom."""
     xp = namespace(softmins)
-    scale = epsilon + (dual.weight if dual.weight < math.inf else 1e3 * epsilon)
-    return xp.where(xp.isinf(softmins), xp.max(abs(finite(softmins))) + 1e3 * scale, softmins)
+    scale = epsilon + (dual.weight if dual.weight < math.inf else 0.0)
+    return xp.where(xp.isinf(softmins), xp.max(abs(finite(softmins))) + _FAR * scale, softmins)

@@ -40,6 +40,14 @@ def kernel_parts(geometry: Geometry) -> list[Array]:
     return parts
 
 
+def is_nearly_diagonal(parts: Sequence[Array], epsilon: float) -> bool:
+    """Whether the kernel of these `kernel_parts` leaves every atom nearly in place."""
+    factors = (_normalised(costs / -epsilon)[0] for costs in parts)
+    return bool(parts) and all(
+        float(namespace(own).min(namespace(own).linalg.diagonal(own))) > 0.9 for own in factors
+    )
+
+
 class Deconvolution:
     """Follows a G that changes a little from call to call.
 

@@ -45,7 +45,7 @@ class BarycenterLP(Solver[FixedBarycenter]):
         require_fits(
             "The costs of this exact barycenter", 24 * pairs, "Pass epsilon > 0, or a smaller support."
         )
-        program = PenalisedPairs(problem) if isinstance(problem, PenalisedBarycenter) else Pairs(problem)
+        program = _program(problem)
         guess = width = None
         wants_guess = pairs > FEW_PAIRS and not any(geometry.forbids for geometry in problem._geometries)
         if wants_guess and (epsilon := _GUESS_EPSILON * program.spread() / program.shares.max()):
@@ -63,3 +63,10 @@ class BarycenterLP(Solver[FixedBarycenter]):
         weights = from_host(program.barycenter(keys, masses, entries), like)
         potentials = [g / share for share, (_, g) in zip(program.shares, program.split(duals), strict=True)]
         return Result(plans, tuple(from_host(g, like) for g in potentials), weights=weights)
+
+
+def _program(problem: FixedBarycenter) -> Pairs:
+    if not isinstance(problem, PenalisedBarycenter):
+        return Pairs(problem)
+    problem._require_feasible()
+    return PenalisedPairs(problem)

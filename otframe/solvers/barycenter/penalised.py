@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from otframe.backends import Array
-from otframe.backends.arrays import clip, exp
+from otframe.backends import Array, Place
+from otframe.backends.arrays import clip, divide, dot, exp, precision
 from otframe.geometry import Geometry
+from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import PenalisedBarycenter
 from otframe.problems.barycenter.responses import bounded, consensus, response
+from otframe.problems.several import finite
 from otframe.solvers.barycenter.scheme import BarycenterScheme, Pass
 from otframe.solvers.scaling.scheme import Sweep
 
@@ -51,7 +53,7 @@ class PenalisedScheme(BarycenterScheme):
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp, found = self._xp, self._pass(z, epsilon)
-        a = self._shares @ found.sent
+        a, self._epsilon = self._shares @ found.sent, epsilon
         if self._inner_is_exact:
             image, wanted = self._potentials(found.softmins, epsilon), a
         else:
@@ -61,6 +63,23 @@ class PenalisedScheme(BarycenterScheme):
         gains = [self._outer.value(clip(g + epsilon, self._outer.floor)) for g in found.folded]
         objective = self._mean_gain(gains) - epsilon * xp.sum(a)
         return Sweep(xp.reshape(image, (-1,)), objective, residual)
+
+    def _shift(self, s: int, found: Pass) -> Array:
+        """The mean of f, in a number that the problem's precision holds exactly."""
+        sent = found.sent[s, :]
+        mean = divide(dot(finite(found.f[s, :]), sent), self._xp.sum(sent))
+        return Place.of(sent).receive(Place.of(self._problem.like).receive(finite(mean)))
+
+    def _potential_size(self, s: int, found: Pass) -> Array:
+        transforms, f, g = self._at(self._epsilon)[s], found.f[s, :], found.folded[s]
+        shift, received = self._shift(s, found), finite(exp((g - transforms.columns(f)) / transforms.epsilon))
+        size = dot(abs(finite(f - shift)), found.sent[s, :]) + dot(abs(finite(g + shift)), received)
+        return size + 2 * precision(f) / precision(self._problem.like) * abs(shift) * self._mass
+
+    def _plan(self, s: int, found: Pass, b: Array, g: Array, epsilon: float) -> GibbsPlan:
+        shift = self._shift(s, found)
+        plan = super()._plan(s, found._replace(f=found.f - shift), b, g + shift, epsilon)
+        return plan._replace(_shift=Place.of(plan.f).receive(shift))
 
     def _masses(self, found: Pass, epsilon: float) -> Array:
         if self._inner_is_exact:

@@ -137,12 +137,13 @@ class BarycenterScheme(Scheme):
 
     def rounding(self, z: Array) -> float:
         assert self._last is not None
-        f, folded, _, sent = self._last
-        sizes = [
-            dot(abs(finite(f[s, :])), sent[s, :]) + dot(abs(finite(folded[s])), b)
-            for s, b in enumerate(self._b)
-        ]
+        sizes = [self._potential_size(s, self._last) for s in range(self._shape[0])]
         return precision(self._problem.like) * float(self._xp.max(self._xp.stack(sizes))) / self._mass
+
+    def _potential_size(self, s: int, found: Pass) -> Array:
+        return dot(abs(finite(found.f[s, :])), found.sent[s, :]) + dot(
+            abs(finite(found.folded[s])), self._b[s]
+        )
 
     def sharpen(self) -> None:
         self._geometries = [own._widened() for own in self._geometries]
@@ -160,24 +161,35 @@ class BarycenterScheme(Scheme):
 
     def _result(self, z: Array, epsilon: float) -> Result:
         xp, found, narrow = self._xp, self._pass(z, epsilon), Place.of(self._problem.like).receive
-        ones, plans = xp.ones_like(self._problem.support.weights), []
-        for s, geometry in enumerate(self._problem._geometries):
+        plans, potentials = [], []
+        for s in range(self._shape[0]):
             f, b = found.f[s, :], self._references(self._b[s])
             g = xp.where(b > 0, found.folded[s] - epsilon * log(b), finite(self._at(epsilon)[s].columns(f)))
-            plans.append(GibbsPlan(geometry, ones, narrow(b), narrow(f), narrow(g), epsilon))
-        return Result(plans, tuple(plan.g for plan in plans), weights=narrow(self._masses(found, epsilon)))
+            plans.append(self._plan(s, found, b, g, epsilon))
+            potentials.append(narrow(g))
+        return Result(plans, tuple(potentials), weights=narrow(self._masses(found, epsilon)))
+
+    def _plan(self, s: int, found: Pass, b: Array, g: Array, epsilon: float) -> GibbsPlan:
+        b, f, g = map(Place.of(self._problem.like).receive, (b, found.f[s, :], g))
+        return GibbsPlan(self._problem._geometries[s], self._xp.ones_like(f), b, f, g, epsilon)
 
     def _masses(self, found: Pass, epsilon: float) -> Array:
         return self._shares @ found.sent
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
-        """Each plan's Hessian Hₛ predicts its row sums, and the step makes them all one vector.
+        found = self._pass(z, epsilon)
+        return self._xp.reshape(self._newton_steps(found, self._shares @ found.sent, epsilon, damping), (-1,))
 
-        That vector is a + δ with (Σ λₛ Hₛ⁻¹) δ = Σ λₛ Hₛ⁻¹ (sentₛ − a), so that Σ λₛ fₛ stays zero.
+    def _newton_steps(
+        self, found: Pass, a: Array, epsilon: float, damping: float, give: float = 0.0
+    ) -> Array:
+        """Each plan's Hessian Hₛ predicts its row sums, and the steps in f make them all one vector, a + δ.
+
+        With (Σ λₛ Hₛ⁻¹ − give / a) δ = Σ λₛ Hₛ⁻¹ (sentₛ − a), the mean Σ λₛ fₛ moves by ε · give · δ / a.
         """
-        xp, found = self._xp, self._pass(z, epsilon)
-        a = self._shares @ found.sent
-        unit = 1 / xp.sqrt(xp.max(found.sent, axis=0) + 1e-9 * self._mass / self._shape[1])
+        xp = self._xp
+        heaviest = xp.maximum(xp.max(found.sent, axis=0), a)
+        unit = 1 / xp.sqrt(heaviest + 1e-9 * self._mass / self._shape[1])
         inverses = []
         for s, geometry in enumerate(self._geometries):
             overlap, columns = 0.0, geometry.T
@@ -190,5 +202,8 @@ class BarycenterScheme(Scheme):
             inverses.append(xp.linalg.inv(diagonal - overlap))
         stacked, excess = xp.stack(inverses), (unit * (found.sent - a))[..., None]
         shared = self._shares[:, None, None] * stacked
-        change = xp.linalg.solve(xp.sum(shared, axis=0), xp.sum(shared @ excess, axis=0))
-        return xp.reshape(epsilon * unit * (stacked @ (change - excess))[..., 0], (-1,))
+        compliance = xp.sum(shared, axis=0) - xpx.create_diagonal(
+            give / (heaviest * unit**2 + damping), xp=xp
+        )
+        change = xp.linalg.solve(compliance, xp.sum(shared @ excess, axis=0))
+        return epsilon * unit * (stacked @ (change - excess))[..., 0]

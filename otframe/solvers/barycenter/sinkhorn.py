@@ -35,6 +35,7 @@ class BarycenterSinkhorn(Solver[FixedBarycenter]):
         geometries, epsilon = [geometry.prepared() for geometry in problem._geometries], problem.epsilon
         scheme: BarycenterScheme
         if isinstance(problem, PenalisedBarycenter):
+            problem._require_feasible()
             scheme = PenalisedScheme(problem, geometries, run.tol / 10)
         else:
             if any(own.forbids for own in geometries):  # sweeps would diverge only slowly if it is infeasible
