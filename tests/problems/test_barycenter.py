@@ -130,6 +130,31 @@ def test_penalties_with_a_floor_are_bracketed_in_float32(penalty, epsilon):
     assert value - 1e-6 < bounds.upper < value + 1e-4
 
 
+@pytest.mark.parametrize("penalty", [(KL(100), TV(100)), (Burg(100), Burg(100))])
+def test_float32_holds_penalties_that_dwarf_epsilon(penalty):
+    problem = otf.Barycenter(
+        clouds(masses=[1, 2, 0.5]), SHARES, support=SUPPORT, epsilon=1e-3, penalty=penalty
+    )
+    solution = otf.solve(problem.to(otf.Backend("numpy", dtype="float32")))
+    assert solution.value == pytest.approx(otf.solve(problem).value, rel=5e-4)
+    assert solution.certificate().gap < 1e-3 * solution.value
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+def test_an_atom_that_can_go_nowhere_is_dropped_or_refused(on, epsilon):
+    def solve(penalty):
+        cost = on([[0, np.inf]])
+        return otf.solve(otf.Barycenter([on([1, 2])], cost=cost, epsilon=epsilon, penalty=penalty))
+
+    kept = otf.solve(otf.Barycenter([[1]], cost=[[0]], epsilon=epsilon, penalty=Hellinger(3)))
+    solution = solve(Hellinger(3))
+    assert float(solution.value) == pytest.approx(kept.value + 6)
+    assert solution.certificate().gap < 1e-4
+    for penalty in (Burg(), (KL(), None)):
+        with pytest.raises(otf.InfeasibleError, match=r"Atom \[1\] of measures\[0\]"):
+            solve(penalty)
+
+
 def test_exact_support_too_large_to_write_out():
     measures, support = clouds(sizes=(40, 45, 50)), np.random.default_rng(0).normal(size=(45, 2)) / 2
     solution = otf.solve(otf.Barycenter(measures, SHARES, support=support))
@@ -178,6 +203,20 @@ def test_debiasing_at_a_tiny_epsilon_nears_the_exact_barycenter(epsilon):
     exact = otf.solve(otf.Barycenter(clouds(), SHARES, support=SUPPORT))
     problem = otf.Barycenter(clouds(), SHARES, support=SUPPORT, epsilon=epsilon, debiased=True)
     assert otf.solve(problem, max_iter=2000).value == pytest.approx(exact.value, abs=3 * epsilon)
+
+
+@pytest.mark.parametrize("debiased", [False, True])
+def test_a_forbidden_atom_stays_empty_and_a_warm_start_is_short(on, debiased):
+    cost = np.where(
+        np.eye(4, k=3) + np.eye(4, k=-3), np.inf, squared_distances(*[np.arange(4.0)[:, None]] * 2)
+    )
+    problem = otf.Barycenter(
+        [on([1, 0, 0, 0]), on([0, 0.5, 0.5, 0])], cost=on(cost), epsilon=0.5, debiased=debiased
+    )
+    solution = otf.solve(problem)
+    assert host(solution.measure.weights)[3] == 0
+    assert solution.certificate().gap < 1e-5
+    assert otf.solve(problem, init=solution).iterations <= 10
 
 
 def test_debiasing_refuses_asymmetric_costs():

@@ -204,3 +204,26 @@ def test_coulomb_at_small_epsilon_has_a_close_upper_bound(on, dtype, gap):
     assert exact <= bounds.lower <= bounds.upper <= exact + epsilon * 2 * np.log(9) + gap
     assert bounds.gap < gap
     assert bounds.lower <= otf.solve(problem, max_iter=2, on_failure="ignore").certificate().upper < np.inf
+
+
+def test_two_measures_with_a_plain_cost_need_no_tensor():
+    x, _, y, _ = random_clouds(6, 5)
+    solution = otf.solve(otf.MultiMarginal([x, y], otf.costs.Euclidean()))
+    assert solution.solver == "tree_gluing"
+    assert solution.value == pytest.approx(otf.solve(otf.Balanced(x, y, otf.costs.Euclidean())).value)
+
+
+def test_a_solver_of_ones_own_may_return_the_tensor():
+    class Product(otf.Solver):
+        name, problem_type = "product", otf.MultiMarginal
+
+        def estimate(self, problem):
+            return 0
+
+        def solve(self, problem, run):
+            return otf.Result(np.einsum("i,j,k->ijk", *problem.marginals))
+
+    solution = otf.solve(otf.MultiMarginal([[0.5, 0.5]] * 3, np.arange(8).reshape(2, 2, 2)), Product())
+    assert solution.value == pytest.approx(3.5)
+    with pytest.raises(otf.TooLargeError):
+        solution.plan.sparse(max_bytes=8)

@@ -137,17 +137,21 @@ class FreeBarycenter(_MovingAtoms):
         plans, potentials = [part.plan for part in parts], [part.potentials[1] for part in parts]
         return self._solution(measure, terms, plans, potentials, None)
 
+    def _moments(self) -> tuple[Array, Array]:
+        """The `(S, d)` means of the inputs, and their root mean square distances from them."""
+        xp, means, spreads = namespace(self.like), [], []
+        for measure in self._inputs:
+            chances = measure.weights / measure.mass
+            means.append(chances @ measure.points)
+            spreads.append(xp.sqrt(xp.sum(chances @ (measure.points - means[-1]) ** 2)))
+        return xp.stack(means), xp.stack(spreads)
+
     def certify(self, solution: Any) -> Certificate:
         """Below, any coupling pays for the difference of the means, and for that of the spreads."""
         xp, shares, marginals = namespace(self.like), self._shares, self._marginals
         a = solution.measure.weights
-        mass, pairs = total(a), list(zip(self._inputs, marginals, strict=True))
-        means = [b @ measure.points / mass for measure, b in pairs]
-        spreads = [
-            xp.sqrt(xp.sum(b @ (measure.points - mean) ** 2) / mass)[None]
-            for (measure, b), mean in zip(pairs, means, strict=True)
-        ]
-        moments = xp.concat([xp.stack(means), xp.stack(spreads)], axis=1)
+        mass, (means, spreads) = total(a), self._moments()
+        moments = xp.concat([means, spreads[:, None]], axis=1)
         lower = mass * float(xp.sum(shares @ (moments - shares @ moments) ** 2))
         # The product plan has the least Σ P log P.
         product = self.epsilon * mass * (mass - 1 - math.log(mass))

@@ -24,56 +24,33 @@ _BLEND = 0.12  # the splitting jitters as it converges, which would mislead the 
 _FLOAT32_ACCURACY = 5e-8
 
 
-def kernel_parts(geometry: Geometry) -> list[Array]:
-    """Small float64 cost matrices whose Kronecker sum is the geometry; none if K is plainly not positive."""
-    if isinstance(geometry, Grid) and geometry._by_axes:
-        parts = geometry._axis_costs()
-    elif geometry.shape[0] <= _MOST_EIGENVALUES:
-        parts = [geometry._widened().block(ALL, ALL)]
-    else:
-        return []
-    xp = namespace(geometry.like)
-    for costs in parts:
-        own = xp.linalg.diagonal(costs)
-        if not bool(xp.all(xp.isfinite(own)) & xp.all(2 * costs >= own[:, None] + own)):
-            return []
-    return parts
-
-
-def is_nearly_diagonal(parts: Sequence[Array], epsilon: float) -> bool:
-    """Whether the kernel of these `kernel_parts` leaves every atom nearly in place."""
-    factors = (_normalised(costs / -epsilon)[0] for costs in parts)
-    return bool(parts) and all(
-        float(namespace(own).min(namespace(own).linalg.diagonal(own))) > 0.9 for own in factors
-    )
-
-
 class Deconvolution:
     """Follows a G that changes a little from call to call.
 
     The work is done on diag(u) K diag(u), whose rows sum to about 1, with G scaled to peak at 1. Then d is of the
     size of G, and nothing needs logarithms.
-
-    Args:
-        geometry: The symmetric costs.
-        parts: Their `kernel_parts`.
-        epsilon: ε.
-        log_d: Where to start, if known.
     """
 
-    def __init__(
-        self, geometry: Geometry, parts: Sequence[Array], epsilon: float, log_d: Array | None
-    ) -> None:
-        self.epsilon, self._start = epsilon, log_d
+    def __init__(self, geometry: Geometry, epsilon: float) -> None:
+        self._epsilon = epsilon
         self._d: Array | None = None
         self._sharpener: _Splitting | _Momentum | None = None
-        if parts:
+        if parts := _kernel_parts(geometry):
             self._factors, units = zip(*(_normalised(costs / -epsilon) for costs in parts), strict=True)
             self._log_units = reduce(lambda u, v: _flat(u[:, None] + v), units)
         else:
             self._factors, self._transforms = (), geometry._transforms_at(epsilon, 0.0)
             zeros = Place.of(geometry.like).widened().receive(full(geometry.shape[0], 0.0, geometry.like))
             self._log_units = clip(self._transforms.rows(zeros) / (2 * epsilon), most=1e30)
+
+    @property
+    def is_nearly_diagonal(self) -> bool:
+        xp = namespace(self._log_units)
+        diagonals = [xp.linalg.diagonal(factor) for factor in self._factors]
+        return bool(diagonals) and float(xp.min(xp.concat(diagonals))) > 0.9
+
+    def resume(self, log_d: Array) -> None:
+        self._d = _below_peak(log_d - self._log_units)
 
     def start_sharpening(self, accuracy: float) -> None:
         """Add the faster steps to later calls. This reads from the device."""
@@ -89,8 +66,8 @@ class Deconvolution:
     def smoothed(self, d: Array) -> Array:
         if self._factors:
             return _kronecker(self._factors, d)
-        softmin = self._transforms.rows(self.epsilon * (namespace(d).log(d) + self._log_units))
-        return exp(self._log_units - softmin / self.epsilon)
+        softmin = self._transforms.rows(self._epsilon * (namespace(d).log(d) + self._log_units))
+        return exp(self._log_units - softmin / self._epsilon)
 
     def __call__(self, log_g: Array) -> tuple[Array, Array, Array]:
         """log d, the masses d · Kd, and the total that a gradient step would add to them where Kd < G.
@@ -99,12 +76,9 @@ class Deconvolution:
         """
         xp, target = namespace(log_g), _below_peak(log_g + self._log_units)
         least = _LEAST * target
+        d = target if self._d is None else self._d
         if self._sharpener is not None:
-            d = self._sharpener.advance(self._d, target)
-        elif self._d is None and self._start is not None:
-            d = _below_peak(self._start - self._log_units)
-        else:
-            d = target if self._d is None else self._d
+            d = self._sharpener.advance(d, target)
         d = xp.maximum(d, least)
         for _ in range(_PLAIN_STEPS):
             d = xp.maximum(d * target / self.smoothed(d), least)
@@ -171,6 +145,22 @@ class _Momentum:
             d, previous = xp.maximum(ahead + step * (target - self._smoothed(ahead)), least), d
         self._d, self._previous = d, previous
         return d
+
+
+def _kernel_parts(geometry: Geometry) -> list[Array]:
+    """Small float64 cost matrices whose Kronecker sum is the geometry; none if K is plainly not positive."""
+    if isinstance(geometry, Grid) and geometry._by_axes:
+        parts = geometry._axis_costs()
+    elif geometry.shape[0] <= _MOST_EIGENVALUES:
+        parts = [geometry._widened().block(ALL, ALL)]
+    else:
+        return []
+    xp = namespace(geometry.like)
+    for costs in parts:
+        own = xp.linalg.diagonal(costs)
+        if not bool(xp.all(xp.isfinite(own)) & xp.all(2 * costs >= own[:, None] + own)):
+            return []
+    return parts
 
 
 def _below_peak(logs: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, HostArray, from_host, namespace, to_host
-from otframe.backends.arrays import dot, full, precision, total
+from otframe.backends.arrays import dot, full, largest, precision, total
 from otframe.backends.inputs import as_count
 from otframe.errors import InputError
 from otframe.measures.measure import Measure, atoms
@@ -47,22 +47,12 @@ class FreeSupport(Solver[FreeBarycenter]):
 
     def solve(self, problem: FreeBarycenter, run: Run) -> Result:
         xp, like, shares = namespace(problem.like), problem.like, problem._shares
-        mass = total(problem._marginals[0])
-        means = [own.weights @ own.points / own.mass for own in problem._inputs]
-        spread = math.sqrt(
-            sum(
-                float(shares[s] * xp.sum(own.weights @ (own.points - means[s]) ** 2)) / mass
-                for s, own in enumerate(problem._inputs)
-            )
-        )
-        masses, shape = (
-            full(problem.support, mass / problem.support, like),
-            (problem.support, problem._dimension),
-        )
-        start = self._start(problem, run, shares @ xp.stack(means))
-        rounding = 16 * precision(like) * max(float(xp.max(abs(own.points))) for own in problem._inputs)
-        length = max(spread, rounding / run.tol) or 1.0
-        parts: list[Any] = [None] * len(means)
+        means, spreads = problem._moments()
+        masses = full(problem.support, total(problem._marginals[0]) / problem.support, like)
+        shape, start = (problem.support, problem._dimension), self._start(problem, run, shares @ means)
+        rounding = 16 * precision(like) * max(largest(own.points) for own in problem._inputs)
+        length = max(math.sqrt(float(dot(shares, spreads**2))), rounding / run.tol) or 1.0
+        parts: list[Any] = [None] * len(problem._inputs)
         tol = run.tol / 10 if precision(like) < 1e-10 else None
 
         def transport(points: Array) -> list[Solution]:
@@ -76,9 +66,8 @@ class FreeSupport(Solver[FreeBarycenter]):
             found = transport(points)
             moves = sum(shares[s] * (part.map() - points) for s, part in enumerate(found))
             value = dot(shares, xp.stack([part.value for part in found]))
-            return Sweep(
-                xp.reshape(points + moves, (-1,)), -value, xp.mean(xp.sqrt(dot(moves, moves))) / length
-            )
+            residual = xp.mean(xp.sqrt(dot(moves, moves))) / length
+            return Sweep(xp.reshape(points + moves, (-1,)), -value, residual)
 
         flat = xp.reshape(start, (-1,))
         if problem.epsilon:
