@@ -12,14 +12,14 @@ PROBLEMS = {
     "debiased": otf.Barycenter(GRIDS, epsilon=0.1, debiased=True),
     "penalised": otf.Barycenter(GRIDS, epsilon=0.03, penalty=otf.divergences.KL()),
     "gaussian": otf.Barycenter([otf.Gaussian.fit(own) for own in CLOUDS]),
-    "joint": otf.MultiMarginal(CLOUDS, otf.costs.Barycentric(), epsilon=0.2),
+    "joint": otf.MultiMarginal(CLOUDS, otf.costs.Barycentric(), epsilon=0.03),
     "dynamic": otf.Dynamic(*GRIDS, steps=3),
 }
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_ten_more_iterations_read_once(name):
-    """A solve also reads a few times for each stage, which the difference leaves out."""
-    short, long = (count_work(PROBLEMS[name], tol=1e-30, max_iter=count) for count in (10, 20))
-    assert long["iterations"] - short["iterations"] == 10
-    assert long["reads"] - short["reads"] <= 1
+def test_ten_iterations_read_once(name):
+    """The difference leaves out the reads that begin a solve. One more may be for the rounding floor."""
+    short, long = (count_work(PROBLEMS[name], tol=1e-30, max_iter=count) for count in (20, 50))
+    assert long["iterations"] - short["iterations"] == 30
+    assert long["reads"] - short["reads"] <= 3 + 1

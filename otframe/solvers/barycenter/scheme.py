@@ -19,7 +19,7 @@ from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter
 from otframe.problems.base import Result, Solution
 from otframe.problems.several import finite, weighted
-from otframe.solvers.scaling.newton import pair_newton_price
+from otframe.solvers.scaling.newton import newton_solve, pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 
 _MOST_NEWTON_BYTES = 2**28
@@ -205,5 +205,5 @@ class BarycenterScheme(Scheme):
         compliance = xp.sum(shared, axis=0) - xpx.create_diagonal(
             give / (heaviest * unit**2 + damping), xp=xp
         )
-        change = xp.linalg.solve(compliance, xp.sum(shared @ excess, axis=0))
+        change = newton_solve(compliance, xp.sum(shared @ excess, axis=0)[:, 0])[:, None]
         return epsilon * unit * (stacked @ (change - excess))[..., 0]

@@ -23,6 +23,7 @@ from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.iteration import scale
+from otframe.solvers.scaling.newton import newton_solve
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 
 _MOST_NEWTON_ATOMS = 4_000
@@ -131,4 +132,4 @@ class _TensorScheme(Scheme):
         ridge = xp.concat([xp.where(self._all[0] > 0, 0.0, full(first, 1.0, z)), xp.full_like(z, damping)])
         hessian = unit[:, None] * plan._overlaps() * unit + xpx.create_diagonal(ridge, xp=xp)
         slope = unit * (wanted - xp.concat(plan.marginals))
-        return (epsilon * unit * xp.linalg.solve(hessian, slope[:, None])[:, 0])[first:]
+        return (epsilon * unit * newton_solve(hessian, slope))[first:]
