@@ -19,7 +19,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_ten_iterations_read_once(name):
-    """The difference leaves out the reads that begin a solve. One more may be for the rounding floor."""
+    """The rounding floor is read too: once near the end, and then at doubling intervals."""
     short, long = (count_work(PROBLEMS[name], tol=1e-30, max_iter=count) for count in (20, 50))
     assert long["iterations"] - short["iterations"] == 30
-    assert long["reads"] - short["reads"] <= 3 + 1
+    assert long["reads"] - short["reads"] <= 3 + 2
