@@ -33,6 +33,12 @@ class Gauge(Immutable, ABC):
         xp = namespace(matrix)
         return self._norm(xp.flip(xp.abs(xp.linalg.eigvalsh((matrix + matrix.T) / 2))))
 
+    def _allowed(self, metric: HostArray) -> HostArray:
+        """A symmetric matrix made positive, and scaled to the edge of the polar set."""
+        values, vectors = np.linalg.eigh(metric)
+        values = np.maximum(values, 0)
+        return (vectors * values / (self._polar(values) or 1.0)) @ vectors.T
+
     @abstractmethod
     def _norm(self, descending: Array) -> Array: ...
 

@@ -7,10 +7,16 @@ import numpy as np
 from otframe.backends import HostArray
 
 
+def extent(points: HostArray, weights: HostArray) -> float:
+    """The cloud's width, but not so much of it as a far point with little mass would add."""
+    deviation = np.average(np.abs(points - np.average(points, 0, weights)), 0, weights).max()
+    return float(min(np.ptp(points, axis=0).max(), 30 * deviation))
+
+
 def copies(points: HostArray, gap: float = 0.0) -> tuple[HostArray, HostArray]:
     """The index of one point in each group of copies, and the group of each point.
 
-    Points within about `gap` of each other count as copies. With no gap, groups are in lexicographic order.
+    Points within about `gap` of each other count as copies. On the line, groups run from left to right.
     """
     keys = np.floor((points - points.min(axis=0)) / gap) if gap else points
     _, first, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import HostArray
-from otframe.geometry.copies import copies
+from otframe.geometry.copies import copies, extent
 from otframe.geometry.point_cloud import cloud
 from otframe.geometry.polygons import Pixels, Polygons
 
@@ -37,7 +37,7 @@ class Sites:
         self.pixels, self.y = pixels, np.asarray(y, np.float64) - pixels.centre
         b = np.asarray(b, np.float64)
         self.kept = np.flatnonzero(b > max(_LEAST_SHARE, negligible / len(b)) * b.sum())
-        gap = _least_gap(self.y[self.kept], b[self.kept]) if pixels.dimension == 2 else 0.0
+        gap = _LEAST_GAP * extent(self.y[self.kept], b[self.kept]) if pixels.dimension == 2 else 0.0
         first, self.groups = copies(self.y[self.kept], gap)
         self.first = self.kept[first]
         distinct = self.y[self.first]
@@ -121,12 +121,6 @@ class Sites:
             *sites, starts, rivals.indices.astype(np.int64), self.pixels.box, ends, corners, across, spare
         )
         return Polygons(ends, corners[: ends[-1]].copy(), across[: ends[-1]].copy())
-
-
-def _least_gap(y: HostArray, b: HostArray) -> float:
-    """A far site with little mass must not make copies of all the others."""
-    deviation = np.average(np.abs(y - np.average(y, 0, b)), 0, b).max()
-    return float(_LEAST_GAP * min(np.ptp(y, axis=0).max(), 30 * deviation))
 
 
 class Diagram:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from otframe.backends import Array, from_host, namespace, to_host
 from otframe.backends.arrays import dot, precision, take, total
 from otframe.backends.gradients import with_gradient_of
@@ -15,10 +13,10 @@ from otframe.gauges.norms import Gauge
 from otframe.geometry import Geometry
 from otframe.geometry.point_cloud import cloud
 from otframe.plans import Plan
-from otframe.problems.balanced import evened, marginal_error, require_equal_masses
+from otframe.problems.balanced import evened, marginal_error
 from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import dual_bound
-from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.clouds import CloudsProblem
 from otframe.problems.precise import widened, within_marginals
 from otframe.problems.report import Certificate
 
@@ -35,7 +33,7 @@ class SpectralSolution(Solution):
     covariance: Array
 
 
-class Spectral(PairwiseProblem):
+class Spectral(CloudsProblem):
     """min γ(Σ Pᵢⱼ (xᵢ − yⱼ)(xᵢ − yⱼ)ᵀ) over the couplings P of two measures of equal mass.
 
     Args:
@@ -47,15 +45,19 @@ class Spectral(PairwiseProblem):
     def __init__(self, source: Any, target: Any, *, gauge: Gauge) -> None:
         if not isinstance(gauge, Gauge):
             raise InputError(f"gauge must be one such as otframe.gauges.KyFan(1), not {gauge!r}.")
-        self._declare(source, target, None, None, 0)
-        require_equal_masses(self.source.weights, self.target.weights)
+        self._declare(source, target)
+        self._require_one_space("Spectral")
         d = self._points[0].shape[1]
         require_fits(f"The {d}×{d} covariances", 256.0 * d * d, "Project the points on fewer dimensions.")
         self.gauge = gauge
 
-    @property
-    def _points(self) -> tuple[Array, Array]:
-        return self.source.points, self.target.points
+    def _noise(self) -> float:
+        """The cost of moving, across the whole cloud, as much mass as float64 loses in a marginal."""
+        xp, measures = namespace(self.like), (self.source, self.target)
+        points = xp.concat([own.points[own.weights > 0] for own in measures])
+        return (
+            2.0**-52 * total(self.like) * total(widened(xp.max(points, axis=0) - xp.min(points, axis=0)) ** 2)
+        )
 
     def _covariance(self, plan: Plan) -> Array:
         (x, y), (rows, columns, masses) = self._points, plan._entries()
@@ -69,16 +71,15 @@ class Spectral(PairwiseProblem):
         a, b = evened(self.source.weights, self.target.weights)
         covariance = self._covariance(result.plan)
         solution = SpectralSolution(self, self.gauge(covariance), result.plan, result.potentials)
-        solution.metric, solution.covariance = result.extras["metric"], covariance
+        solution = solution._replace(metric=result.extras["metric"], covariance=covariance)
+        # A negative rounding gives the plan the benefit of the potentials' own.
         value, lower = float(solution.value), widened(self)._lower(widened(solution), -precision(a))
-        gap = max(value - lower, 0.0) / value if value else 0.0
+        gap = max(1 - lower / value, 0.0) if value > 2 * self._noise() else 0.0
         return solution._replace(residual=marginal_error(result.plan, a, b) + gap)
 
     def _lower(self, solution: Any, rounding: float) -> float:
         """The dual value, after the metric is put into the polar set, less its rounding error."""
-        values, vectors = np.linalg.eigh(to_host(solution.metric))
-        values = np.maximum(values, 0)
-        metric = (vectors * values / max(self.gauge._polar(values), 1.0)) @ vectors.T
+        metric = self.gauge._allowed(to_host(solution.metric))
         a, b = evened(self.source.weights, self.target.weights)
         lower, magnitude = dual_bound(self._under(from_host(metric, a)), a, b, solution.potentials[1], 0)
         return max(lower - 8 * rounding * magnitude, 0.0)
@@ -98,9 +99,6 @@ class Spectral(PairwiseProblem):
         lagrangian = xp.sum(solution.metric * self._covariance(solution.plan))
         lagrangian = lagrangian + dot(f, self.source.weights) + dot(g, self.target.weights)
         return self._guarded(solution, value=with_gradient_of(solution.value, lagrangian))
-
-    def _transport_cost(self, solution: Solution) -> Array:
-        return solution.value
 
     def __repr__(self) -> str:
         return f"Spectral({len(self.source)}×{len(self.target)}, gauge={self.gauge!r})"

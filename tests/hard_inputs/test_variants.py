@@ -72,7 +72,7 @@ def test_huge_distances(on, huge):
 
 def test_robust_is_matrix_free():
     x = random_clouds(2000, 1)[0]
-    otf.solve(otf.Robust(X, A, radius=0.1))
+    otf.solve(otf.Robust(x, x[:, 1], radius=0.1))  # compiles
     assert peak_bytes(lambda: otf.solve(otf.Robust(x, x[:, 0], radius=0.1)).certificate()) < 16e6
 
 
@@ -117,3 +117,59 @@ def test_too_large():
 def test_bad_input(declare, words):
     with pytest.raises(otf.InputError, match=words):
         declare()
+
+
+@pytest.mark.parametrize("length", [1e-12, 1e12])
+@pytest.mark.parametrize(("radius", "expected"), [(0, 0), (0.99, 0.99**40), (1e15, 1)])
+def test_a_high_order_neither_overflows_nor_underflows(on, length, radius, expected):
+    problem = otf.Robust(on([[0]]), on([0, 1]), on([[0], [length]]), radius=radius * length, p=40)
+    solution = otf.solve(problem)
+    assert float(solution.value) == pytest.approx(expected)
+    assert solution.certificate().gap < 1e-9
+
+
+@pytest.mark.parametrize("dust", [1e-13, 1e-30, 1e-300])
+@pytest.mark.parametrize("kind", PAIRS)
+def test_a_measure_with_dust_is_at_no_distance_from_itself(kind, dust):
+    measure = otf.Measure(X, np.where(np.arange(9) % 2, dust, 1) / 5)
+    assert otf.solve(PAIRS[kind](measure, measure)).value == pytest.approx(0, abs=1e-7)
+
+
+def test_spectral_ties_beside_dust():
+    x, y = np.random.default_rng(0).normal(size=(2, 40, 9))
+    weights = np.where(np.arange(40) < 10, 1e-300, 1 / 30)
+    values = [
+        otf.solve(otf.Spectral(x, own, gauge=KyFan(1))).value for own in (otf.Measure(y, weights), y[10:])
+    ]
+    assert values[0] == pytest.approx(values[1], rel=2e-6)
+
+
+def test_sites_that_nearly_coincide_share_a_cell():
+    sites = np.repeat([[0.25, 0.5], [0.75, 0.5]], 20, axis=0) + 1e-9 * random_clouds(40, 1)[0]
+    exact = otf.solve(otf.Balanced(SQUARE, sites))
+    assert exact.value == pytest.approx(1 / 48 + 1 / 12)
+    assert exact.certificate().gap < 1e-6
+    sampled = otf.solve(otf.Balanced(otf.Sampler(SQUARE.sample), sites))
+    assert abs(sampled.value - exact.value) < 4 * sampled.standard_error
+
+
+def test_the_upper_bound_pays_for_a_far_site_too_light_for_a_cell():
+    solution = otf.solve(otf.Balanced(SQUARE, otf.Measure([[0.5, 0.5], [1e4, 0]], [1 - 1e-9, 1e-9])))
+    bounds = solution._bounds()
+    expected = 1 / 6 + 1e-9 * (9999**2 - 0.5)  # from the corner (1, 0)
+    assert bounds.lower - 1e-12 <= expected <= bounds.upper < 0.267
+
+
+def test_a_cost_that_ties_whole_intervals(on):
+    uniform = otf.Sampler(lambda count, random: random.random(count))
+    solution = otf.solve(
+        otf.Balanced(uniform, otf.Measure(on([3, 2, 4]), on([0.5, 0.2, 0.3])), otf.costs.Euclidean())
+    )
+    assert abs(float(solution.value) - 2.6) < 4 * solution.standard_error
+    assert host(solution.cell_of([0.1, 0.5, 0.9])).tolist() == [1, 0, 2]
+
+
+def test_gurvits_with_a_singular_kernel():
+    cost = np.array([[0.0, 1.0], [1.0, 0.0]])
+    solution = otf.solve(otf.Quantum([[1.0]], np.diag([0.4, 0.6]), cost, epsilon=1e-3), "gurvits")
+    np.testing.assert_allclose(solution.plan.dense(), np.diag([0.4, 0.6]), atol=1e-6)

@@ -115,7 +115,9 @@ class Quantum(Problem):
         if not all(map(all_finite, (plan, f, g))):
             f, g, plan = *reduced.states, h.kron(*reduced.states)
         rounding = 8 * solution._rounding * reduced.mass * (largest(abs(reduced.cost)) + self.epsilon)
-        lower = float(reduced.dual(f, g, self.epsilon))
+        # A nearly singular state has large potentials, whose rounding reaches every eigenvalue.
+        blur = precision(f) * reduced.mass * (largest(abs(f)) + largest(abs(g)))
+        lower = float(reduced.dual(f, g, self.epsilon)) - 4 * blur
         upper = float(reduced.objective(rounded(reduced, plan), self.epsilon))
         return Certificate(lower - rounding, upper + rounding)
 

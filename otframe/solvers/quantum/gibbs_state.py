@@ -6,9 +6,12 @@ import math
 
 from otframe.backends import Array
 from otframe.backends import hermitian as h
-from otframe.backends.arrays import exp, logsumexp
+from otframe.backends.arrays import exp, full, logsumexp
 from otframe.problems.quantum.supports import OnSupports
 from otframe.solvers.quantum.normal_equations import sandwich
+from otframe.solvers.unread import surely
+
+_MOST_NODES = 28
 
 
 class GibbsState:
@@ -48,11 +51,13 @@ class GibbsState:
         It is ∫₀¹ T^s · T^(1−s) ds, taken by the trapezoid rule in logit(s). The exact formula would need an
         array of (nm)² (n² + m²) numbers.
         """
-        count = math.ceil(math.log1p(float(self._logs[-1] - self._logs[0]))) + 3
-        total, used = 0.0, 0.0
-        for node in range(count + 1):
-            s = 1 / (1 + math.exp(node + 0.5))
-            weight = 2 * s * (1 - s) if node < count else 1 - used
-            used += weight
+        xp, total, used = self._reduced.xp, 0.0, full((), 0.0, self._logs)
+        reach = xp.log1p(self._logs[-1] - self._logs[0]) + 3
+        for node in range(_MOST_NODES):
+            s, last = 1 / (1 + math.exp(node + 0.5)), reach <= node
+            weight = xp.where(last, 1 - used, 2 * s * (1 - s))
+            used = used + weight
             total = total + weight * sandwich(self._power(s), self._power(1 - s), *self._reduced.sizes)
+            if surely(last):
+                break
         return total

@@ -6,7 +6,7 @@ from otframe.solvers.variants.quantization.lloyd import Lloyd
 from otframe.solvers.variants.robust import MultiplierSearch
 from otframe.solvers.variants.semidiscrete.newton import LaguerreNewton
 from otframe.solvers.variants.semidiscrete.stochastic import StochasticAscent
-from otframe.solvers.variants.spectral.generation import SpectralCuts
+from otframe.solvers.variants.spectral.cuts import SpectralCuts
 from otframe.solvers.variants.weak.interior import WeakInteriorPoint
 
 __all__ = [

@@ -11,9 +11,13 @@ from otframe.backends import Array, HostArray, from_host
 from otframe.plans import SparsePlan
 
 
-def mixed(plans: Sequence[Any], weights: HostArray, like: Array) -> SparsePlan:
-    """Σ weights · plans, from SciPy arrays, where `like` is."""
-    total: Any = sum(weight * plan for weight, plan in zip(weights, plans, strict=True) if weight > 0)
-    entries = total.tocoo()
+def mixed(plans: Sequence[Any], weights: HostArray) -> Any:
+    """Σ weights · plans, of SciPy arrays."""
+    return sum(weight * plan for weight, plan in zip(weights, plans, strict=True) if weight > 0)
+
+
+def as_plan(matrix: Any, like: Array) -> SparsePlan:
+    """A SciPy array, sent to where `like` is."""
+    entries = matrix.tocoo()
     rows, columns = (from_host(indices.astype(np.int64), like) for indices in entries.coords)
     return SparsePlan(rows, columns, from_host(entries.data, like), entries.shape)

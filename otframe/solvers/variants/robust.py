@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from otframe.backends import Place, move
-from otframe.backends.arrays import arange, clip, divide, full, precision
+from otframe.backends.arrays import arange, divide, full, precision
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
 from otframe.problems.precise import widened
@@ -61,11 +61,13 @@ class _Bracket:
     def narrow(self) -> None:
         """Once done, it changes nothing."""
         ball, near, far = self._ball, self._near, self._far
-        self.price = clip((far.gain - near.gain) / (far.cost - near.cost), least=0.0)
-        found = ball.responses(ball.xp.where(self.price > 0, self.price, 1.0))
+        # If rounding hides the difference in gain, the price at which `far` was found proves `near` best.
+        rate = (far.gain - near.gain) / (far.cost - near.cost)
+        self.price = ball.xp.where(rate > 0, rate, self.price)
+        found = ball.responses(ball.xp.where(rate > 0, rate, 1.0))
         gap = (found.gain - near.gain - self.price * (found.cost - near.cost)) / self._scale
-        self.gap = clip(gap, least=0.0)
-        self.done = (gap <= 16 * precision(gap)) | (self.price == 0)
+        self.gap = ball.xp.where((gap > 0) & (rate > 0), gap, 0.0)
+        self.done = (gap <= 16 * precision(gap)) | (rate <= 0)
         narrower = either(found.cost <= self._budget, (found, far), (near, found))
         self._near, self._far = either(self.done, (near, far), narrower)
 

@@ -76,3 +76,28 @@ def test_a_gradient_is_refused_aloud():
     features = torch.tensor(FEATURES, requires_grad=True)
     with pytest.raises(otf.GradientError):
         otf.solve(otf.Inverse(noisy_plan(), features, epsilon=0.5)).value.backward()
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.5])
+def test_counts_and_repeated_features_change_nothing(epsilon):
+    plain = otf.solve(otf.Inverse(noisy_plan(), FEATURES, epsilon=epsilon))
+    repeated = np.r_[FEATURES, FEATURES[:1] + 1e-9 * FEATURES[1:2] ** 2]
+    solution = otf.solve(otf.Inverse(1e9 * noisy_plan(), repeated, epsilon=epsilon))
+    assert solution.value == pytest.approx(1e9 * plain.value, rel=1e-5)
+    assert solution.certificate().gap < 1e-4 * solution.value
+    np.testing.assert_allclose(solution.cost, plain.cost, atol=1e-3)
+    np.testing.assert_allclose(solution.plan.marginals[0], 1e9 * noisy_plan().sum(1))
+    if epsilon:
+        (f, g), (a, b) = solution.potentials, solution.plan.marginals
+        implied = np.outer(a, b) * np.exp((f[:, None] + g - solution.cost) / epsilon)
+        np.testing.assert_allclose(implied, solution.plan.dense(), rtol=1e-6)
+
+
+def test_relative_epsilon_means_what_it_does_for_balanced(on):
+    plan = otf.solve(otf.Balanced(A, B, FEATURES[0], epsilon=otf.Relative(0.7))).plan.dense()
+    solution = otf.solve(otf.Inverse(on(plan), on(FEATURES[:1]), epsilon=otf.Relative(0.7)))
+    np.testing.assert_allclose(host(solution.parameters), [1], rtol=1e-4)
+    products = [np.outer(x, y) for x in X.T for y in Y.T]
+    bilinear = otf.Inverse(on(plan), points=(on(X), on(Y)), epsilon=otf.Relative(1))
+    assert bilinear.epsilon == pytest.approx(otf.Inverse(plan, products, epsilon=otf.Relative(1)).epsilon)
+    assert otf.Inverse(plan, np.full((1, 7, 6), 3.0), epsilon=otf.Relative(0.1)).epsilon == 0.1

@@ -172,3 +172,26 @@ def test_robust_takes_a_loss_function_and_a_distance():
         otf.Measure([0.0]), lambda z: z[:, 0], line, radius=1, distance=lambda x, y: 2 * abs(x - y).sum(-1)
     )
     assert otf.solve(problem).value == pytest.approx(0.5)
+
+
+def test_tied_directions_take_few_iterations():
+    x, y = np.random.default_rng(0).normal(size=(2, 100, 10))
+    solution = otf.solve(otf.Spectral(x, y, gauge=KyFan(2)), max_iter=40)
+    steps = x[:, None] - y
+    costs, uniform = np.einsum("ijk,kl,ijl->ij", steps, solution.metric, steps), np.full(100, 0.01)
+    assert highs_value(uniform, uniform, costs) == pytest.approx(solution.value, rel=2e-6)
+
+
+def test_a_weak_cost_between_two_dimensions(on):
+    def cost(x, y, laws):
+        return (laws @ y[:, 0] - x[:, 0]) ** 2
+
+    def gradient(x, y, laws):
+        return 2 * (laws @ y[:, :1] - x) * y[:, 0]
+
+    problem = otf.Weak(on(X[:, :1]), on(Y), cost, gradient=gradient)
+    solution = otf.solve(problem)
+    assert problem.cost is cost and solution.map().shape == (7, 3)
+    assert float(solution.value) == pytest.approx(otf.solve(otf.Weak(X[:, :1], Y[:, :1])).value, rel=1e-5)
+    with pytest.raises(otf.InputError, match="one dimension"):
+        solution.interpolate(0.5)

@@ -15,7 +15,7 @@ from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.variants.inverse.level import Cuts
-from otframe.solvers.variants.mixing import mixed
+from otframe.solvers.variants.mixing import as_plan, mixed
 
 _LEVEL = 0.4  # how far from the model's minimum to the best loss the next point aims
 
@@ -43,7 +43,7 @@ class InverseCuts(Solver[Inverse]):
         run.iterate(search.step, default_max_iter=5000, patience=200)
         if problem.l1 and run.remaining:
             search.visit(search.vertex, ties=run.tol / 4)  # its zeros are exact
-        plan = mixed(search.plans, search.weights, problem._loss.a)
+        plan = as_plan(mixed(search.plans, search.weights), problem._loss.a)
         return problem._result(search.basis @ search.best, plan, search.found.potentials[1])
 
 

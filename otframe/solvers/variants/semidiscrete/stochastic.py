@@ -10,7 +10,7 @@ from otframe.backends import Array, from_host, namespace, to_host
 from otframe.backends.arrays import arange, clip, divide, full, scatter_add, take, total
 from otframe.backends.inputs import as_count
 from otframe.geometry import PointCloud
-from otframe.geometry.copies import copies
+from otframe.geometry.copies import copies, extent
 from otframe.measures.measure import atoms
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
@@ -25,6 +25,7 @@ from otframe.solvers.variants.semidiscrete.start import warm_potential
 
 _STEPS = 40  # of a round; the first fifth are left out of its average
 _RATE = 0.3
+_LEAST_GAP = 1e-5  # of the atoms' extent; closer ones would step too little to move their common cell
 _MARGIN = 0.999  # the problem counts the error again, in its own precision
 _MOMENTUM, _HIGH_MOMENTUM = 0.6, 0.9
 _LARGEST_BATCH = 2**20
@@ -77,9 +78,9 @@ class _Ascent:
     def __init__(self, problem: SemiDiscrete, run: Run, random: np.random.Generator) -> None:
         self.problem, self.run, self.random, b = problem, run, random, problem.like
         xp = self.xp = namespace(b)
-        y, weights = to_host(problem._template.y), to_host(b)
+        y, weights = (to_host(array).astype(np.float64) for array in (problem._template.y, b))
         kept = np.flatnonzero(weights > 0)
-        first, groups = copies(y[kept])
+        first, groups = copies(y[kept], _LEAST_GAP * extent(y[kept], weights[kept]))
         everyone = np.zeros(len(y), np.int64)
         everyone[kept] = groups
         self.groups, self.chosen = from_host(everyone, b), from_host(kept[first], b)
