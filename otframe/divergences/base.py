@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 from otframe.backends import Array, Node, Place, adapter_of, from_host, namespace, to_host
 from otframe.backends.arrays import divide, full, quietly, total
 from otframe.backends.inputs import as_floats, as_number, common_place, first_position, require_finite
+from otframe.backends.node import holds_user_code
 from otframe.divergences.duals import Dual
 from otframe.divergences.tabulated import TabulatedDual
 from otframe.errors import InputError
@@ -84,6 +86,11 @@ class Divergence(Node, ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.weight:g})"
+
+
+def probes(divergences: Iterable[Divergence | None], like: Array) -> tuple[Array, ...]:
+    """A value of each φ that a user wrote, which reveals any tensors that it uses."""
+    return tuple(own.phi(full((1,), 1.0, like)) for own in divergences if own and holds_user_code(own))
 
 
 def _as_masses(masses: Any, name: str) -> Array:

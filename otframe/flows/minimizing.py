@@ -23,7 +23,7 @@ from otframe.solvers.dynamic.splitting import Splitting
 from otframe.solvers.loop import Run
 
 _GAMMA, _DEFAULT_TOL = 0.1, 1e-4
-_DIP = (0.2, 0.04, 0.008, 0.0016, 0.008, 0.04, 0.2)
+_DIP_FACTOR, _LEAST_DIPS, _MOST_DIPS = 0.2, 4, 12
 _NEWTON_STEPS, _LEAST_LOG = 6, -70.0
 
 
@@ -72,44 +72,61 @@ def jko(
 
 
 def _step(energy: Any, measure: Any, widths: tuple[float, ...], tau: float, run: Run) -> Measure:
+    """One minimising movement, in units where a typical cell's mass and the distance covered are near 1."""
     xp, shape, like = namespace(measure.weights), tuple(measure.values.shape), measure.weights
-    mass, shares = total(like), like / measure.mass
-    diffusion = sum(w for w, term in energy._terms if isinstance(term, Entropy))
-    # The mass of a typical particle's cell, once heat has widened the cube that the measure fills.
-    volume = abs(math.prod(widths))
-    side = (volume / float(dot(shares, shares))) ** (1 / len(shape))
-    density = mass / min((side**2 + 8 * math.pi * tau * diffusion) ** (len(shape) / 2), volume * len(measure))
-    cell = density * volume
+    mass, volume = total(like), abs(math.prod(widths))
+    diffusion = sum(weight for weight, term in energy._terms if isinstance(term, Entropy))
+    density = _typical_density(measure, volume, tau * diffusion)
     pressures = [
-        (w * term.exponent * density ** (term.exponent - 1), term.exponent - 1)
-        for w, term in energy._terms
+        (weight * term.exponent * density ** (term.exponent - 1), term.exponent - 1)
+        for weight, term in energy._terms
         if isinstance(term, PorousMedium)
     ]
-    rest = combined(tuple(pair for pair in energy._terms if not isinstance(pair[1], Entropy | PorousMedium)))
-    potential = xp.astype(rest._variation(measure), like.dtype)
-    require_finite(potential, "The energy's slope at cell ")
+    cell = density * volume
     potential, masses = (
-        xp.reshape(t, (1, 1, *shape)) for t in (potential - dot(shares, potential), like / cell)
+        xp.reshape(own, (1, 1, *shape)) for own in (_potential(energy, measure), like / cell)
     )
 
-    # In units of the distance covered in one step, the action and the energy are of one size.
     grid = Staggered(shape, widths, like)
     pairs = zip(grid.gradients(potential), grid.means(masses), strict=True)
     drift = sum(total(slope * slope * face) for slope, face in pairs) * cell / mass
     spread = tau * (diffusion + sum(size for size, _ in pressures)) + tau**2 * drift
     if spread == 0:
         return measure
-    length = max(math.sqrt(spread), math.sqrt(1e-3 * tau * largest(potential * masses)))
+    length = math.sqrt(max(spread, 1e-3 * tau * largest(potential * masses)))
     length = min(length, max(abs(width) * size for width, size in zip(widths, shape, strict=True)))
+
     factor, fibre = 2 * tau / length**2, Channels(1, 0.0, like)
     powers = [(factor * size / power, power) for size, power in pressures]
     prox = partial(_prox, factor * potential, factor * diffusion, powers)
     project = Projection(Staggered(shape, [width / length for width in widths], like), fibre, masses, 1, 1.0)
     splitting = Splitting(project, fibre, prox, _GAMMA)
-    splitting.run(run, mass / cell, _DIP)
+    splitting.run(run, mass / cell, _dip(run.tol))
     require_converged(run)
     found = xp.reshape(splitting.admissible, (-1,))
     return measure._replace(weights=found * (mass / total(found)))
+
+
+def _typical_density(measure: Any, cell_volume: float, heat: float) -> float:
+    """Around a typical particle, once heat has widened the cube that the measure fills."""
+    shares, dimension = measure.weights / measure.mass, len(measure.axes)
+    side = (cell_volume / float(dot(shares, shares))) ** (1 / dimension)
+    filled = min((side**2 + 8 * math.pi * heat) ** (dimension / 2), cell_volume * len(measure))
+    return float(total(measure.weights) / filled)
+
+
+def _potential(energy: Any, measure: Any) -> Array:
+    """The slope of the terms other than diffusions, less its mean."""
+    rest = combined(tuple(pair for pair in energy._terms if not isinstance(pair[1], Entropy | PorousMedium)))
+    potential = namespace(measure.weights).astype(rest._variation(measure), measure.weights.dtype)
+    require_finite(potential, "The energy's slope at cell ")
+    return potential - dot(measure.weights / measure.mass, potential)
+
+
+def _dip(tol: float) -> tuple[float, ...]:
+    """Step sizes that go down far enough to settle the cells whose share of the mass is near `tol`, and back."""
+    depth = min(max(round(math.log(16 * tol, _DIP_FACTOR)), _LEAST_DIPS), _MOST_DIPS)
+    return tuple(_DIP_FACTOR ** (depth - abs(k)) for k in range(1 - depth, depth))
 
 
 def _prox(

@@ -76,12 +76,9 @@ class Bottleneck(PairwiseProblem):
         )
 
     def differentiate(self, solution: Solution) -> Solution:
-        weights = (
-            self.source.weights[0] + self.target.weights[0]
-        ) * 0  # the value is locally constant in them
-        return self._guarded(
-            solution, value=with_gradient_of(solution.value, self._dearest(solution.plan) + weights)
-        )
+        # The value is locally constant in the weights, so their gradient is zero, and not missing.
+        surrogate = self._dearest(solution.plan) + 0 * (self.source.weights[0] + self.target.weights[0])
+        return self._guarded(solution, value=with_gradient_of(solution.value, surrogate))
 
 
 def nearest_bound(geometry: Geometry, a: Array, b: Array) -> float:

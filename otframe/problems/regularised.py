@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import all_finite, clip, divide, dot, full, masked_product, total
+from otframe.backends.arrays import all_finite, clip, divide, dot, masked_product, total
 from otframe.backends.gradients import constant_work, detach, tracked_arrays, with_gradient_of
-from otframe.backends.node import holds_user_code
 from otframe.divergences import KL, TV, Divergence
+from otframe.divergences.base import probes
 from otframe.divergences.duals import Dual
 from otframe.errors import InputError
 from otframe.geometry import Geometry
@@ -148,9 +148,7 @@ class RegularisedBalanced(PairwiseProblem):
         return self._guarded(solution, value=with_gradient_of(solution.value, surrogate))
 
     def _probes(self) -> tuple[Array, ...]:
-        return (
-            (self.regularizer.phi(full((1,), 1.0, self.like)),) if holds_user_code(self.regularizer) else ()
-        )
+        return probes([self.regularizer], self.like)
 
     def __repr__(self) -> str:
         return self._described(f"regularizer={self.regularizer!r}").replace(type(self).__name__, "Balanced")

@@ -12,6 +12,8 @@ from otframe.backends.arrays import clip, divide, dot, full, log, masked_product
 from otframe.divergences import Divergence
 from otframe.divergences.duals import BoxDual, KLDual
 
+#: A share of the mass that is lost in the rounding of the rest.
+NEGLIGIBLE = 2.0**-50
 _LEAST_SHARE = 1e-9
 
 
@@ -171,9 +173,11 @@ class Penalised(Side):
         if self.is_exact or (epsilon and isinstance(self.dual, KLDual | BoxDual)):
             return super().distance(f, marginal, asked, epsilon)
         xp, price = namespace(f), abs(f)
-        if not epsilon:  # the value is the plan's objective, which pays for any excess
-            paid = -self.dual.potential(marginal / self.weights)
-            price = xp.where(marginal > asked, xp.maximum(price, paid), price)
+        if not epsilon:  # the value is the plan's objective, which pays for the marginal that it has
+            paid = abs(self.dual.potential(restored(marginal, self.weights) / self.weights))
+            price = xp.where(
+                (marginal > asked) | ((marginal < asked) & self.must_move), xp.maximum(price, paid), price
+            )
         spent = xp.maximum(dot(marginal, abs(f)), self.dual.weight * xp.sum(self.weights))
         usual = spent / clip(xp.sum(marginal), self.least_mass)
         return dot(abs(asked - marginal), clip(divide(price, usual), 1.0, 1e300))
@@ -234,6 +238,12 @@ class Capped(Side):
         room = xp.where(xp.sum(in_use) >= missing, in_use, room)
         filled = kept + room * (missing / xp.maximum(xp.sum(room), missing))
         return xp.where(missing > 2.0**-50 * self.mass, filled, kept * (self.mass / xp.sum(kept)))
+
+
+def restored(marginal: Array, weights: Array) -> Array:
+    """With the weight where a negligible atom's share has underflowed, since φ(0) may be infinite."""
+    xp = namespace(weights)
+    return xp.where((marginal == 0) & (weights <= NEGLIGIBLE * xp.sum(weights)), weights, marginal)
 
 
 def residual(

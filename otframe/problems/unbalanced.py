@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import clip, divide, full, precision, total
+from otframe.backends.arrays import clip, divide, precision, total
 from otframe.backends.gradients import detach, tracked_arrays
-from otframe.backends.node import holds_user_code
 from otframe.divergences import Divergence
+from otframe.divergences.base import probes
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.plans import Plan
@@ -21,12 +21,10 @@ from otframe.problems.implicit import Conditions
 from otframe.problems.precise import within_marginals
 from otframe.problems.relaxed import CLOSED, RelaxedProblem
 from otframe.problems.repair import rerouted
-from otframe.problems.sides import Penalised
+from otframe.problems.sides import NEGLIGIBLE, Penalised, restored
 
 Penalties = tuple[Divergence | None, Divergence | None]
 Sides = tuple[Penalised, Penalised]
-
-_NEGLIGIBLE = 2.0**-50  # a share of the mass that is lost in the rounding of the rest
 
 
 def as_penalties(penalty: Any) -> Penalties:
@@ -82,7 +80,7 @@ class Unbalanced(RelaxedProblem):
     def _penalties(self, rows: Array, columns: Array) -> Array | float:
         weights = move(detach((self.source.weights, self.target.weights)), Place.of(rows))
         return sum(
-            divergence._total(_restored(marginal, own), own)
+            divergence._total(restored(marginal, own), own)
             for divergence, marginal, own in zip(self.penalty, (rows, columns), weights, strict=True)
             if divergence is not None
         )
@@ -120,11 +118,11 @@ class Unbalanced(RelaxedProblem):
         if None in self.penalty:
             k = self.penalty.index(None)
             weights = (self.source, self.target)[k].weights
-            if total(namespace(weights).where(plan.marginals[k] > 0, 0.0, weights)) > _NEGLIGIBLE * total(
-                weights
-            ):
+            unserved = total(namespace(weights).where(plan.marginals[k] > 0, 0.0, weights))
+            plan, mass = _fitted(plan, k, weights), total(weights)
+            # The scaling is itself rounded, and is lost altogether where ε is far below the potentials.
+            if unserved > NEGLIGIBLE * mass or not total(abs(plan.marginals[k] - weights)) <= 1e-3 * mass:
                 return math.inf
-            plan = _fitted(plan, k, weights)
         return float(self._objective(plan))
 
     def _conditions(self, f: Array, g: Array) -> Conditions:
@@ -141,18 +139,11 @@ class Unbalanced(RelaxedProblem):
         return bool(tracked_arrays(self.penalty, self._probes()))
 
     def _probes(self) -> tuple[Array, ...]:
-        own = (each for each in self.penalty if each is not None and holds_user_code(each))
-        return tuple(each.phi(full((1,), 1.0, self.like)) for each in own)
+        return probes(self.penalty, self.like)
 
     def __repr__(self) -> str:
         first, second = self.penalty
         return self._described(f"penalty={first if first is second else self.penalty!r}")
-
-
-def _restored(marginal: Array, weights: Array) -> Array:
-    """With the weight where a negligible atom's share has underflowed, since φ(0) may be infinite."""
-    xp = namespace(weights)
-    return xp.where((marginal == 0) & (weights <= _NEGLIGIBLE * xp.sum(weights)), weights, marginal)
 
 
 def _fitted(plan: Plan, k: int, marginal: Array) -> Plan:
@@ -164,10 +155,12 @@ def _fitted(plan: Plan, k: int, marginal: Array) -> Plan:
 
 def _of_one_mass(sides: Sides, potentials: list[Array], asked: list[Array]) -> tuple[Array, Array] | None:
     """The two marginals, brought to one mass by the atoms that mind a change least."""
-    xp, ease = namespace(asked[0]), []
+    xp, nudge, ease = namespace(asked[0]), 1e-6 * min(side.dual.weight for side in sides), []
     for side, f, marginal in zip(sides, potentials, asked, strict=True):
-        rate = divide(side.curvature(f), side.wanted(f)) * min(own.dual.weight for own in sides)
-        ease.append(marginal * (0.0 if side.is_exact else clip(xp.where(rate > 0, rate, 0.0), 1e-18, 1e9)))
+        change = divide(side.wanted(f - nudge) - side.wanted(f + nudge), marginal)
+        ease.append(
+            marginal * (0.0 if side.is_exact else clip(xp.where(change > 0, change, 0.0), 1e-20, 1.0))
+        )
     share = (xp.sum(asked[0]) - xp.sum(asked[1])) / (xp.sum(ease[0]) + xp.sum(ease[1]))
     rows, columns = asked[0] - share * ease[0], asked[1] + share * ease[1]
     return (rows, columns) if bool(xp.all(xp.concat([rows, columns]) >= 0) & (xp.sum(rows) > 0)) else None

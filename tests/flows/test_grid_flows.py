@@ -90,3 +90,10 @@ def test_no_velocity_crosses_empty_cells():
     path = otf.Trajectory([0, 1], [otf.Measure.grid([1, 0, 0, 0]), otf.Measure.grid([0, 0, 0, 1])])
     with pytest.raises(otf.ConvergenceError):
         flows.least_squares_velocity(path)
+
+
+def test_a_tight_tolerance_needs_no_entropy():
+    x = np.linspace(-1.5, 2, 48)
+    start = otf.Measure.grid(np.exp(-((x - 1) ** 2) / 0.1), [x]).normalized()
+    path = flows.jko(flows.Potential(lambda x: x[:, 0] ** 2 / 2), start, 0.05, 1, tol=1e-6, max_iter=800)
+    assert otf.Gaussian.fit(path[-1]).mean[0] == pytest.approx(1 / 1.05, 1e-3)

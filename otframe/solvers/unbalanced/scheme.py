@@ -8,6 +8,7 @@ from typing import NamedTuple
 from otframe.backends import Array, Place, move, namespace
 from otframe.backends.arrays import clip, divide, dot, log, precision, total
 from otframe.geometry import Geometry
+from otframe.geometry.stored_kernels import steady_transforms
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
 from otframe.problems.sides import Capped, Side, residual
@@ -50,7 +51,7 @@ class RelaxedScheme(Scheme):
     def _at(self, epsilon: float) -> SoftTransforms:
         if self._transforms is None or self._transforms.epsilon != epsilon:
             self._transforms = None  # frees the old kernel before the new one is built
-            self._transforms = self._geometry._transforms_at(epsilon, self._accuracy)
+            self._transforms = steady_transforms(self._geometry, epsilon, self._accuracy)
         return self._transforms
 
     def _rows(self, z: Array, epsilon: float) -> tuple[Array, Array, Array, Array]:

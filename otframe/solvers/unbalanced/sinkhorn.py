@@ -87,11 +87,9 @@ def _iterated(
     scheme = RelaxedScheme(geometry, first, second, accuracy=run.tol / 10)
     start = namespace(second.weights).zeros_like(second.weights) if g is None else g
     spread = cost_spread(geometry, epsilon)
-    weights = [side.dual.weight for side in (first, second) if isinstance(side, Penalised)]
-    if (
-        weights and geometry.forbids
-    ):  # parts that cannot trade mass settle their imbalance by the penalty alone
-        spread = max(spread, min(weights))
+    if geometry.forbids and isinstance(first, Penalised) and isinstance(second, Penalised):
+        # Parts that cannot trade mass settle their imbalance by the penalty alone.
+        spread = max(spread, min(first.dual.weight, second.dual.weight))
     start = Place.of(second.weights).receive(start)
     return scheme.result(scale(scheme, start, epsilon, spread, run, warm=g is not None), epsilon)
 
