@@ -202,7 +202,7 @@ def test_every_geometry_agrees_with_its_matrix(kind, options, epsilon):
     ("kind", "options"), [(otf.Unbalanced, {"penalty": KL(3)}), (otf.Partial, {"mass": 0.8})]
 )
 def test_warm_starts(kind, options, epsilon):
-    x, _, y, _ = random_clouds(120, 130)
+    x, _, y, _ = random_clouds(300, 310)
     problem = kind(x, y, epsilon=epsilon, **options)
     cold = otf.solve(problem)
     warm = otf.solve(problem, init=cold)
