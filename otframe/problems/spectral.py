@@ -53,8 +53,8 @@ class Spectral(CloudsProblem):
 
     def _noise(self) -> float:
         """The cost of moving, across the whole cloud, as much mass as float64 loses in a marginal."""
-        xp, measures = namespace(self.like), (self.source, self.target)
-        points = xp.concat([own.points[own.weights > 0] for own in measures])
+        xp, weights = namespace(self.like), (self.source.weights, self.target.weights)
+        points = xp.concat(self._points)[xp.concat(weights) > 0]
         return (
             2.0**-52 * total(self.like) * total(widened(xp.max(points, axis=0) - xp.min(points, axis=0)) ** 2)
         )

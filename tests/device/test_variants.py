@@ -24,7 +24,6 @@ PROBLEMS = {
     "weak_interior_point": lambda: otf.Weak(*MEASURES),
     "multiplier_search": lambda: otf.Robust(MEASURES[0], X[:, 0], radius=0.3),
     "lloyd": lambda: otf.Quantization(random_clouds(200, 1)[0], 5),
-    "stochastic_ascent": lambda: otf.Balanced(otf.Density(np.ones((2, 2))), Y[:3], epsilon=0.1),
 }
 
 
@@ -34,10 +33,12 @@ def test_one_read_in_ten_iterations(solver, declare):
     assert 0 < counts["reads"] <= counts["iterations"] / 10
 
 
-def test_draws_on_the_device_are_not_read():
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+def test_the_ascent_does_not_read_its_draws(epsilon):
     on_device = otf.Density(np.ones((2, 2))).to(DEVICE)
     source = otf.Sampler(lambda count, random: 2 * on_device.sample(count, random))
-    counts = count_work(otf.Balanced(source, Y[:3]))
+    start = otf.solve(otf.Balanced(otf.Density(np.full((2, 2), 0.25), [[0.5, 1.5]] * 2), Y[:3]))
+    counts = count_work(otf.Balanced(source, Y[:3], epsilon=epsilon), init=start, max_iter=40)
     assert 0 < counts["reads"] <= counts["iterations"] / 10
 
 

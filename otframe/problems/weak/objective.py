@@ -30,7 +30,9 @@ class Objective(ABC):
     """
 
     def __init__(self, source: Measure, target: Measure) -> None:
-        self.xp, self.x, self.y = namespace(source.weights), source.points, target.points
+        self.xp = namespace(source.weights)
+        self.x: Array = source.points
+        self.y: Array = target.points
         self.a, self.b = evened(source.weights, target.weights)
         self.mass = total(self.b)
         self.shares = adapter_of(self.b).detach(self.b) / self.mass

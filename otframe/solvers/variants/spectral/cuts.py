@@ -54,17 +54,13 @@ class _Game:
     """Values are in `unit`s of the first plan's squared displacement."""
 
     best: Solution
+    last: Solution | None = None
     pairs: Pairs | None = None
 
     def __init__(self, problem: Spectral, run: Run) -> None:
         self.problem, self.run, self.dimension = problem, run, problem._points[0].shape[1]
-        start = getattr(run.init, "metric", None)
-        fits = start is not None and tuple(start.shape) == (self.dimension,) * 2
-        if run.init is not None and not fits:
-            raise InputError(f"init must be a solution of Spectral in {self.dimension}-D. Leave out init.")
-        start = to_host(start).astype(np.float64) if fits else np.eye(self.dimension)
-        self.metric = self.best_metric = problem.gauge._allowed(start)
-        self.mixture, self.last = Mixture(problem.gauge, self.dimension), None
+        self.metric = self.best_metric = problem.gauge._allowed(_first_metric(run.init, self.dimension))
+        self.mixture = Mixture(problem.gauge, self.dimension)
         self.lower, self.unit, self.noise = -math.inf, 0.0, problem._noise()
         self.trust = 1.0  # how far to go from the best metric so far toward the one proposed
         self.gaps: list[float] = []
@@ -124,3 +120,12 @@ class _Game:
         exact_solve = 5e-3 + 3e-7 * atoms**1.5
         newton_step = 3e-3 + 2e-13 * atoms**3 + atoms * entries * (2e-7 + 2e-10 * entries)
         return rate * (10 + 60 * newton_step / exact_solve) < math.log(2 * self.gaps[-1] / self.run.tol)
+
+
+def _first_metric(init: Solution | None, dimension: int) -> HostArray:
+    if init is None:
+        return np.eye(dimension)
+    metric = getattr(init, "metric", None)
+    if metric is None or tuple(metric.shape) != (dimension, dimension):
+        raise InputError(f"init must be a solution of Spectral in {dimension}-D. Leave out init.")
+    return to_host(metric).astype(np.float64)
