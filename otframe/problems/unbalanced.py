@@ -155,12 +155,13 @@ def _fitted(plan: Plan, k: int, marginal: Array) -> Plan:
 
 def _of_one_mass(sides: Sides, potentials: list[Array], asked: list[Array]) -> tuple[Array, Array] | None:
     """The two marginals, brought to one mass by the atoms that mind a change least."""
-    xp, nudge, ease = namespace(asked[0]), 1e-6 * min(side.dual.weight for side in sides), []
-    for side, f, marginal in zip(sides, potentials, asked, strict=True):
-        change = divide(side.wanted(f - nudge) - side.wanted(f + nudge), marginal)
+    xp, excess, ease = namespace(asked[0]), total(asked[0]) - total(asked[1]), []
+    nudge = math.copysign(1e-6 * min(side.dual.weight for side in sides), excess)
+    for side, f, marginal, sign in zip(sides, potentials, asked, (1, -1), strict=True):
+        change = abs(divide(side.wanted(f + sign * nudge), marginal, 1.0) - 1)
         ease.append(
             marginal * (0.0 if side.is_exact else clip(xp.where(change > 0, change, 0.0), 1e-20, 1.0))
         )
-    share = (xp.sum(asked[0]) - xp.sum(asked[1])) / (xp.sum(ease[0]) + xp.sum(ease[1]))
+    share = excess / (xp.sum(ease[0]) + xp.sum(ease[1]))
     rows, columns = asked[0] - share * ease[0], asked[1] + share * ease[1]
     return (rows, columns) if bool(xp.all(xp.concat([rows, columns]) >= 0) & (xp.sum(rows) > 0)) else None

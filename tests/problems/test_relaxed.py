@@ -208,6 +208,8 @@ def test_warm_starts(kind, options, epsilon):
     warm = otf.solve(problem, init=cold)
     assert warm.iterations < cold.iterations
     assert_closes(warm, cold.value)
+    for shift in (1e-4, 0.3):
+        assert_closes(otf.solve(kind(x, y + shift, epsilon=epsilon, **options), init=cold))
     with pytest.raises(otf.InputError, match="init"):
         otf.solve(kind(y, x, epsilon=epsilon, **options), init=cold)
 

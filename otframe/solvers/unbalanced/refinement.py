@@ -22,6 +22,7 @@ _SLACK = 1e-3  # of the spacing: a pair violated by less is not sought
 _MARGIN = 1e-2  # how far below tol the rounds go, while they can
 _LIGHT = 1e-12  # a share of the mass too small for the network's whole units
 _ROUNDING = 2.0**-50
+_COLD_RESIDUAL = 1e-3  # of a first round
 _MOST_ROUNDS = 200
 
 
@@ -35,10 +36,18 @@ class Refinement:
         spacing: How far off the guess may be.
         scale: The size of the differences in cost that matter.
         run: The loop.
+        plan: The plan that came with the guess, if it is sparse.
     """
 
     def __init__(
-        self, geometry: Geometry, sides: Sides, g: HostArray, spacing: float, scale: float, run: Run
+        self,
+        geometry: Geometry,
+        sides: Sides,
+        g: HostArray,
+        spacing: float,
+        scale: float,
+        run: Run,
+        plan: SparsePlan | None,
     ) -> None:
         costs = host_costs(geometry)
         self._like, self._costs, self._sides = geometry.like, (costs, costs.T), sides
@@ -56,6 +65,10 @@ class Refinement:
             shift = float(translation(self._send(guess.f), self._send(guess.g), spacing))
             guess = guess._replace(f=guess.f + shift, g=guess.g - shift)
         self._found = self._tightened(guess)
+        if plan is not None:  # how well an earlier plan suits the guess says how far off that is
+            rows, columns, masses = map(to_host, (plan.rows, plan.columns, plan.masses))
+            missed, _ = self._judged(self._found._replace(rows=rows, columns=columns, masses=masses))
+            self._spacing *= min(1.0, max(missed / _COLD_RESIDUAL, _SHRINK**-8))
         self._begin()
 
     def step(self) -> Step:

@@ -11,6 +11,7 @@ from otframe.backends import to_host
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry
 from otframe.geometry.moments import cost_spread
+from otframe.plans import SparsePlan
 from otframe.problems.base import Result
 from otframe.problems.sides import Penalised
 from otframe.problems.unbalanced import Unbalanced
@@ -58,9 +59,9 @@ class UnbalancedSimplex(Solver[Unbalanced]):
                 blurred = problem._replace(epsilon=spacing)
                 start = run.solve(blurred, required=False, tol=_GUESS_TOL, max_iter=200).potentials
         g = np.zeros(geometry.shape[1]) if start is None else np.asarray(to_host(start[1]), np.float64)
-        refinement = Refinement(
-            geometry, (first, second), np.where(np.isfinite(g), g, 0.0), spacing, scale, run
-        )
+        g, plan = np.where(np.isfinite(g), g, 0.0), run.init and run.init.plan
+        earlier = plan if isinstance(plan, SparsePlan) else None
+        refinement = Refinement(geometry, (first, second), g, spacing, scale, run, earlier)
         run.iterate(refinement.step)
         return Result(*refinement.result(sides), sides=sides)
 
