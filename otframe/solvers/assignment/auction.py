@@ -76,6 +76,8 @@ class _Market:
 
     def step(self) -> Step:
         xp, rounds, count = self.xp, self.run.stride, min(self.most_bidders, self.waiting.shape[0])
+        if rounds > 1:  # a step that ends a phase reads the device twice
+            rounds = min(2 * rounds, self.run.remaining)
         bidders = self.waiting[:count]
         for _ in range(rounds):
             bidders = self._bid(bidders)
@@ -137,9 +139,11 @@ def _typical_margin(geometry: Geometry) -> float:
     values = to_host(geometry.best(full(geometry.shape[1], 0.0, geometry.like), min(4, geometry.shape[1]))[0])
     margins = np.diff(values.astype(np.float64), axis=1)
     margins = margins[np.isfinite(margins) & (margins > 0)]
+    cheapest = float(np.abs(values[:, 0]).mean())
     if not margins.size:
-        return float(np.abs(values[:, 0]).mean()) or 1.0
-    return float(min(np.quantile(margins, 0.25, method="lower"), 1e6 * margins.min()))
+        return cheapest or 1.0
+    # Too low a guess is soon raised, but prices that dwarf the costs paid never get their digits back.
+    return float(min(np.quantile(margins, 0.25, method="lower"), 1e6 * min(margins.min(), cheapest or 1.0)))
 
 
 def _require_assignment(geometry: Geometry) -> None:

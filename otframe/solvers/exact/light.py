@@ -69,7 +69,8 @@ def extend(costs: HostCosts, f: HostArray, g: HostArray) -> None:
     """Fill the entries of `f` that are −inf with the largest values that keep f + g ≤ C."""
     (missing,) = (f == -np.inf).nonzero()
     if len(missing):
-        values = costs.subset(missing, None).best(g, 1)[0][:, 0]
+        few = 2 * len(missing) < len(f)  # else a subset costs more than it saves
+        values = costs.subset(missing, None).best(g, 1)[0][:, 0] if few else costs.best(g, 1)[0][missing, 0]
         f[missing] = _rounded_down(np.where(values < np.inf, values, 0.0))
 
 

@@ -11,10 +11,11 @@ from otframe.errors import InfeasibleError
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
 from otframe.problems.graph_flow import GraphFlow
+from otframe.problems.report import Status
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.exact.atoms import named
-from otframe.solvers.exact.candidates import LARGEST_COST
+from otframe.solvers.exact.candidates import LARGEST_COST, require_unclipped
 from otframe.solvers.exact.units import whole_units
 from otframe.solvers.loop import Run, Step
 from otframe.solvers.registry import register
@@ -58,12 +59,15 @@ class EdgeFlow(Solver[GraphFlow]):
             return Step(2 * network.unplaced / supply.sum(), pivots, done)
 
         run.iterate(step)
+        basis = tails, heads, flows = network.basis()
+        if network.largest_cost == LARGEST_COST and run.status is Status.CONVERGED:
+            require_unclipped(paths.lengths[pattern.find(tails[flows > 0], heads[flows > 0])])
 
         def operator(rows: HostArray, columns: HostArray, units: HostArray) -> SparsePlan:
             parts = (from_host(part[units > 0], problem.like) for part in (rows, columns, units * unit))
             return SparsePlan(next(parts), next(parts), next(parts), pattern.shape)
 
-        basis, f = network.basis(), from_host(network.potentials.copy(), problem.like)
+        f = from_host(network.potentials.copy(), problem.like)
         return Result(operator(*_couple(*basis, supply, demand)), (f, -f), flow=operator(*basis))
 
 
