@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from otframe.kernels.jit import inner_kernel, kernel
-from otframe.kernels.simplex.tree import NODE, Array, Tree, move_subtree, refresh_potentials, shift_subtree
+from otframe.kernels.simplex.tree import (
+    NODE,
+    Array,
+    Tree,
+    count_subtrees,
+    move_subtree,
+    refresh_potentials,
+    shift_subtree,
+)
 
 #: A reduced cost counts as negative below this fraction of the largest potential.
 PRECISION = 2.0**-48
@@ -26,6 +34,7 @@ def run_pivots(tree: Tree, ends: Array, costs: Array, budget: int, most_work: in
     potential, tails, heads, arcs = tree.potential, ends[0], ends[1], len(costs)
     paths, scratch = np.empty((2, len(potential)), NODE), np.empty(len(potential))
     visits = np.zeros(len(potential), NODE)  # the last pivot that climbed through each node
+    count_subtrees(tree)
     scale, pivots, since_refresh = refresh_potentials(tree, scratch), 0, 0
     position, wasted, usual_work = 0, 0, 0.0
     while pivots < budget and most_work > 0:
@@ -118,26 +127,34 @@ def _push(tree: Tree, paths: Array, apex: int) -> tuple[int, Any, bool]:
     Returns the amount, the node whose arc must leave, and whether it is on the tail's side. Of the arcs that
     empty, that is the last on the tour from the apex, for the tree to stay strongly feasible.
     """
-    upward, flow = tree.upward, tree.flow
-    tail_count = head_count = 0
-    tail_top = head_top = NODE(apex)
+    size, upward, flow = tree.size, tree.upward, tree.flow
+    tail_count = head_count = tail_cut = head_cut = 0
     tail_room = head_room = _NO_LIMIT
     while paths[0, tail_count] != apex:
         node = paths[0, tail_count]
         room = flow[node] if upward[node] else _NO_LIMIT
         if room < tail_room:
-            tail_room, tail_top = room, node
+            tail_room, tail_cut = room, tail_count
         tail_count += 1
     while paths[1, head_count] != apex:
         node = paths[1, head_count]
         room = _NO_LIMIT if upward[node] else flow[node]
         if room <= head_room:
-            head_room, head_top = room, node
+            head_room, head_cut = room, head_count
         head_count += 1
-    amount = min(tail_room, head_room)
-    if amount < _NO_LIMIT:
-        for step in range(tail_count):
-            flow[paths[0, step]] += -amount if upward[paths[0, step]] else amount
-        for step in range(head_count):
-            flow[paths[1, step]] += amount if upward[paths[1, step]] else -amount
-    return amount, tail_top if tail_room < head_room else head_top, tail_room < head_room
+
+    amount, on_tail_side = min(tail_room, head_room), tail_room < head_room
+    top = paths[0, tail_cut] if on_tail_side else paths[1, head_cut]
+    if amount == _NO_LIMIT:
+        return amount, top, on_tail_side
+    # The nodes above the cut lose the subtree, and all on the other side gain it.
+    moved = size[top] if on_tail_side else -size[top]
+    for step in range(tail_count):
+        node = paths[0, step]
+        flow[node] += -amount if upward[node] else amount
+        size[node] -= 0 if on_tail_side and step <= tail_cut else moved
+    for step in range(head_count):
+        node = paths[1, step]
+        flow[node] += amount if upward[node] else -amount
+        size[node] += moved if on_tail_side or step > head_cut else 0
+    return amount, top, on_tail_side

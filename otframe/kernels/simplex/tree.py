@@ -22,6 +22,7 @@ class Tree(NamedTuple):
     """
 
     parent: Array
+    size: Array  # of the subtree, roughly: degenerate pivots do not tell the ancestors
     following: Array
     preceding: Array
     last: Array
@@ -33,8 +34,8 @@ class Tree(NamedTuple):
 
 def empty_tree(nodes: int) -> Tree:
     links, reals = np.empty((4, nodes), NODE), np.zeros((2, nodes))
-    upward, flow = np.empty(nodes, np.bool_), np.empty(nodes, np.int64)
-    return Tree(links[0], links[1], links[2], links[3], upward, flow, reals[0], reals[1])
+    size, upward, flow = np.empty(nodes, np.int32), np.empty(nodes, np.bool_), np.empty(nodes, np.int64)
+    return Tree(links[0], size, links[1], links[2], links[3], upward, flow, reals[0], reals[1])
 
 
 @lean_kernel
@@ -72,10 +73,20 @@ def refresh_potentials(tree: Tree, dropped: Array) -> float:
 
 
 @inner_kernel
+def count_subtrees(tree: Tree) -> None:
+    for node in range(len(tree.size)):
+        tree.size[node] = 1
+    node = tree.preceding[-1]
+    while node != len(tree.size) - 1:
+        tree.size[tree.parent[node]] += tree.size[node]
+        node = tree.preceding[node]
+
+
+@inner_kernel
 def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
     """Cut off the subtree at `top` and hang it by its node `new_top`, whose arc the caller then writes."""
-    parent, following, preceding, last, upward, flow, cost, _ = tree
-    before, old_end = preceding[top], last[top]
+    parent, size, following, preceding, last, upward, flow, cost, _ = tree
+    before, old_end, moved = preceding[top], last[top], size[top]
     after = following[old_end]
     following[before], preceding[after] = after, before
     node = parent[top]
@@ -86,7 +97,7 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
     # Turn over the path from new_top to top. Each node on it follows its former child, with what it had
     # before that child and then what it had after.
     child, end = new_top, last[new_top]
-    node, child_end = parent[child], end
+    node, child_size, child_end = parent[child], size[child], end
     before, after = preceding[child], following[end]
     arc = upward[child], flow[child], cost[child]
     while child != top:
@@ -97,12 +108,12 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
             after_node = following[node_end]
             following[end], preceding[after] = after, end
             end, after = node_end, after_node
-        parent[node] = child
+        parent[node], size[node], child_size = child, moved - child_size, size[node]
         former_arc = upward[node], flow[node], cost[node]
         upward[node], flow[node], cost[node] = not arc[0], arc[1], arc[2]
         child, node, arc = node, above, former_arc
         before, child_end = before_node, node_end
-    parent[new_top] = new_parent
+    parent[new_top], size[new_top] = new_parent, moved
     node = top
     while node != new_parent:
         last[node] = end
@@ -118,18 +129,26 @@ def move_subtree(tree: Tree, top: int, new_top: int, new_parent: int) -> None:
 
 @inner_kernel
 def shift_subtree(tree: Tree, top: int, shift: float) -> int:
-    """Raise the potentials of a subtree. Returns its size."""
+    """Raise the potentials of a subtree against the rest, by changing whichever side seems smaller.
+
+    Returns how many changed.
+    """
     following, preceding, potential = tree.following, tree.preceding, tree.potential
-    front, back, count = NODE(top), tree.last[top], 0
-    while front != back:  # from both ends, so that the two chains of loads overlap
+    front, back, count, inverted = NODE(top), tree.last[top], 0, 2 * tree.size[top] > len(potential)
+    if inverted:
+        front, back, shift = following[back], preceding[front], -shift
+    while True:  # from both ends, so that the two chains of loads overlap
         potential[front] += shift
+        if front == back:
+            count += 1
+            break
         potential[back] += shift
         front, count = following[front], count + 2
         if front == back:
-            return count
+            break
         back = preceding[back]
-    potential[front] += shift
-    return count + 1
+    tree.size[top] = len(potential) - count if inverted else count
+    return count
 
 
 @lean_kernel
