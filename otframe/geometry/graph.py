@@ -75,16 +75,13 @@ class Graph(Geometry, Immutable):
         return self._costs(distances, lambda: (sources.repeat(len(targets)), np.tile(targets, len(sources))))
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        pairs, paths = (to_host(rows), to_host(columns)), self._paths
-        distances = paths.all_pairs[pairs] if "all_pairs" in vars(paths) else paths.distances(*pairs)
-        return self._costs(distances, lambda: pairs)
+        pairs = to_host(rows), to_host(columns)
+        return self._costs(self._paths.distances(*pairs), lambda: pairs)
 
     def subset(self, rows: Array, columns: Array) -> Geometry:
         if tracked_arrays(self) or not self._fits(rows.shape[0], columns.shape[0]):
             return super().subset(rows, columns)
-        sources, targets, paths = to_host(rows), to_host(columns), self._paths
-        known = "all_pairs" in vars(paths)
-        distances = paths.all_pairs[np.ix_(sources, targets)] if known else paths.table(sources, targets)
+        distances = self._paths.table(to_host(rows), to_host(columns))
         return stored_costs(from_host(distances**self.p, self.like))
 
     def best(self, g: Array, k: int) -> tuple[Array, Array]:
@@ -104,6 +101,8 @@ class Graph(Geometry, Immutable):
         if not adapter.tracks_gradient(self._lengths):
             return costs
 
+        paths, power = self._paths, self.p
+
         def backward(gradient: Array) -> list[Array]:
             # Found again, so that the tape holds no distances.
             sources, targets = pairs()
@@ -114,7 +113,6 @@ class Graph(Geometry, Immutable):
                 masses *= usable * power * np.where(usable, found, 1.0) ** (power - 1)
             return [from_host(paths.flows(sources, targets, masses), gradient)]
 
-        paths, power = self._paths, self.p
         return adapter.with_backward([costs], [self._lengths], backward)[0]
 
     def __repr__(self) -> str:
@@ -148,8 +146,7 @@ def _networkx_edges(graph: Any) -> tuple[HostArray, HostArray, Array, int]:
     lengths = as_floats([length for _, _, length in edges], "The edges' weights")
     if not graph.is_directed():
         ends, lengths = np.concatenate([ends, ends[:, ::-1]]), np.tile(lengths, 2)
-    order = np.argsort(
-        np.fmax(lengths, -np.inf)
-    )  # the shortest of parallel edges counts; a NaN is kept to be refused
+    # The shortest of parallel edges counts, but a NaN is kept so that it is refused.
+    order = np.argsort(np.fmax(lengths, -np.inf))
     kept = order[np.unique((ends @ [len(number), 1])[order], return_index=True)[1]]
     return ends[kept, 0], ends[kept, 1], lengths[kept], len(number)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from otframe.backends import Array, HostArray, adapter_of, from_host, to_host
+from otframe.backends import Array, HostArray, from_host, to_host
 from otframe.backends.arrays import take
+from otframe.backends.gradients import detach
 from otframe.backends.inputs import as_floats
 from otframe.errors import InputError
 
@@ -96,7 +97,7 @@ def finite_entries(
     rows: HostArray, columns: HostArray, values: Array, shape: tuple[int, int], name: str
 ) -> tuple[Pattern, Array]:
     """The pattern and a copy of the values, less those that are +inf."""
-    numbers = to_host(adapter_of(values).detach(values))
+    numbers = to_host(detach(values))
     if len(wrong := np.flatnonzero(~(numbers > -math.inf))):
         raise InputError(
             f"{name}[{rows[wrong[0]]}, {columns[wrong[0]]}] is NaN or −inf. Give a number, or leave it out."

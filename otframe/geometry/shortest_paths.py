@@ -27,7 +27,7 @@ class ShortestPaths:
 
     @cached_property
     def all_pairs(self) -> HostArray:
-        if "all_pairs" in vars(self.T):
+        if self.T._knows_all_pairs:
             return self.T.all_pairs.T
         nodes = np.arange(self.size)
         return self.table(nodes, nodes)
@@ -51,6 +51,8 @@ class ShortestPaths:
 
     def table(self, sources: HostArray, targets: HostArray) -> HostArray:
         """The distance from each source to each target."""
+        if self._knows_all_pairs:
+            return self.all_pairs[np.ix_(sources, targets)]
         n, m = len(sources), len(targets)
         if n > m:
             return self.T.table(targets, sources).T
@@ -59,6 +61,8 @@ class ShortestPaths:
 
     def distances(self, sources: HostArray, targets: HostArray) -> HostArray:
         """The distance from `sources[k]` to `targets[k]`."""
+        if self._knows_all_pairs:
+            return self.all_pairs[sources, targets]
         return self._between(sources, targets, np.empty(0))[0]
 
     def flows(self, sources: HostArray, targets: HostArray, masses: HostArray) -> HostArray:
@@ -74,6 +78,10 @@ class ShortestPaths:
 
         labels = np.array(labels, np.float64)
         return nearest(self._arcs, labels, np.argsort(labels)[: np.count_nonzero(labels < np.inf)])
+
+    @property
+    def _knows_all_pairs(self) -> bool:
+        return "all_pairs" in vars(self)
 
     def _between(self, sources: HostArray, targets: HostArray, masses: HostArray) -> tuple[HostArray, Any]:
         order = np.argsort(sources, kind="stable")
@@ -91,17 +99,11 @@ class ShortestPaths:
 
         distances, flows = np.empty(count), 0.0
         sources, targets = np.array(sources, np.int64), np.array(targets, np.int64)
+        masses = np.asarray(masses, np.float64)
         work = _ARC_WORK * (self.size + len(self.pattern))
         for first in range(0, len(sources), 256):  # each call of the kernel returns flows of its own
             some = slice(first, first + 256)
-            arguments = (
-                self._arcs,
-                sources[some],
-                spans[some],
-                targets,
-                np.asarray(masses, np.float64),
-                distances,
-            )
+            arguments = self._arcs, sources[some], spans[some], targets, masses, distances
             flows = sum(over_rows(follow_paths, len(spans[some]), work * len(spans[some]), *arguments), flows)
         return distances, flows
 

@@ -65,9 +65,11 @@ class SparseCost(Geometry, Immutable):
         return self._send(pattern.rows), self._send(pattern.columns), self._at(pattern.slots)
 
     def block(self, rows: slice, columns: slice) -> Array:
-        rows_, columns_ = np.arange(*rows.indices(self.shape[0])), np.arange(*columns.indices(self.shape[1]))
-        slots = np.full((len(rows_), len(columns_)), len(self._pattern))
-        i, j, found = self._pattern.select(rows_, columns_)
+        chosen = [
+            np.arange(*part.indices(size)) for part, size in zip((rows, columns), self.shape, strict=True)
+        ]
+        slots = np.full([len(indices) for indices in chosen], len(self._pattern))
+        i, j, found = self._pattern.select(*chosen)
         slots[i, j] = found
         return self._at(slots)
 
@@ -138,9 +140,8 @@ class SparseCost(Geometry, Immutable):
         """The padded tables, and where each row is among theirs."""
         tables = self._pattern.tables
         order = np.argsort(np.concatenate([rows for rows, _, _ in tables]))
-        return [_Table(self._send(columns), self._at(slots)) for _, columns, slots in tables], self._send(
-            order
-        )
+        sent = [_Table(self._send(columns), self._at(slots)) for _, columns, slots in tables]
+        return sent, self._send(order)
 
     def _product(self, rows: Array, columns: Array, terms: Callable[[Array], Array], vectors: Array) -> Array:
         """A vector at a time, so that no temporary is larger than the entries."""

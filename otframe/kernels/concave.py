@@ -20,12 +20,8 @@ def merged(x: Array, y: Array, p: float, matrix: Array | None = None) -> Line:
     positions = np.concatenate([x, y], dtype=np.float64)
     order = np.argsort(positions, kind="stable")
     labels = np.where(order < len(x), order, ~(order - len(x)))
-    return (
-        positions[order],
-        labels,
-        p,
-        np.empty((0, 0)) if matrix is None else np.array(matrix, float, order="C"),
-    )
+    costs = np.empty((0, 0)) if matrix is None else np.array(matrix, float, order="C")
+    return positions[order], labels, p, costs
 
 
 @kernel

@@ -11,7 +11,7 @@ from otframe.geometry import Geometry
 from otframe.geometry.base import ALL
 from otframe.plans import Plan, SparsePlan
 
-MOST_PAIRS = 2**23
+_MOST_PAIRS = 2**23
 _UNITS = 2**29  # SciPy's capacities are 32-bit, and opposite arcs add up
 
 
@@ -41,7 +41,7 @@ def _allowed_pairs(geometry: Geometry) -> tuple[HostArray, HostArray, HostArray]
         costs = to_host(geometry.block(strip, ALL))
         rows, columns = np.nonzero(np.isfinite(costs))
         found.append((rows + strip.start, columns, costs[rows, columns]))
-        if (count := count + len(rows)) > MOST_PAIRS:
+        if (count := count + len(rows)) > _MOST_PAIRS:
             return None
     rows, columns, costs = (np.concatenate(part) for part in zip(*found, strict=True))
     return (rows, columns, costs) if count else None

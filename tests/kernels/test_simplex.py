@@ -18,6 +18,15 @@ def random_graph(seed, nodes, arcs, ties):
     return supplies, tails, heads, lengths + heights[tails] - heights[heads]
 
 
+def solve(network):
+    pivots = network.run()
+    while not (network.stranded or (network.settled and not network.unplaced)):
+        if network.settled:
+            network.raise_penalty()
+        pivots += network.run()
+    return pivots
+
+
 def highs(supplies, tails, heads, costs):
     arcs, shape = np.arange(len(costs)), (len(supplies), len(costs))
     leaving, entering = (sparse.coo_array((np.ones(len(arcs)), (end, arcs)), shape) for end in (tails, heads))
@@ -50,7 +59,7 @@ def test_agrees_with_highs_or_finds_a_cut(seed, nodes, degree, ties, penalty):
     supplies, tails, heads, costs = random_graph(seed, nodes, degree * nodes, ties)
     network = FlowNetwork(supplies, penalty=penalty)
     network.set_arcs(tails, heads, costs)
-    network.solve()
+    solve(network)
     if network.unplaced:
         inside = network.stranded_nodes()
         assert not (inside[tails] & ~inside[heads]).any()
@@ -72,11 +81,11 @@ def test_keeps_its_basis_when_the_costs_change():
     supplies, tails, heads, costs = random_graph(1, 40, 800, ties=False)
     network = FlowNetwork(supplies)
     network.set_arcs(tails, heads, costs)
-    from_scratch = network.solve()
+    from_scratch = solve(network)
     costs = costs + 0.05 * np.random.default_rng(2).random(len(costs))
     network.recost_basis(cheapest_costs(network, tails, heads, costs))
     network.set_arcs(tails, heads, costs)
-    assert network.solve() < from_scratch / 2
+    assert solve(network) < from_scratch / 2
     assert_optimal(network, supplies, tails, heads, costs)
 
 
@@ -84,4 +93,4 @@ def test_refuses_a_negative_cycle():
     network = FlowNetwork(np.array([1, -1]))
     network.set_arcs(np.array([0, 1]), np.array([1, 0]), np.array([1.0, -2.0]))
     with pytest.raises(ValueError, match="negative cost"):
-        network.solve()
+        solve(network)

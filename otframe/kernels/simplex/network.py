@@ -27,7 +27,11 @@ class FlowNetwork:
 
         network = FlowNetwork(supplies)
         network.set_arcs(tails, heads, costs)
-        network.solve()  # `network.unplaced` is then 0, unless the problem is infeasible
+        network.run()
+        while not (network.stranded or (network.settled and not network.unplaced)):
+            if network.settled:
+                network.raise_penalty()
+            network.run()
 
     Supply that is not yet placed passes through an extra root node, and pays a `penalty` beyond the
     difference of the guessed potentials. A low penalty keeps the potentials near the guess and the subtrees
@@ -107,17 +111,6 @@ class FlowNetwork:
             raise ValueError("The arcs contain a cycle of negative cost, so the flow has no minimum.")
         if outcome == UNBOUNDED:  # the cycle may pass through the root
             self.raise_penalty()
-        return pivots
-
-    def solve(self, budget: int | None = None) -> int:
-        """Run until all is placed at least cost, or is `stranded`, or `budget` pivots are spent."""
-        pivots = 0
-        while budget is None or pivots < budget:
-            pivots += self.run(None if budget is None else budget - pivots)
-            if self.stranded or (self.settled and not self.unplaced):
-                break
-            if self.settled:
-                self.raise_penalty()
         return pivots
 
     def raise_penalty(self, factor: float = 2.0) -> None:

@@ -114,12 +114,8 @@ class _Market:
         xp = self.xp
         self.complete, self.prices = xp.argsort(self.owners), self.prices - xp.min(self.prices)
         paid = self.wide.receive(self.geometry.entries(self.everyone, self.complete))
-        best = xp.concat(
-            [
-                xp.min(self.wide.receive(self.geometry.block(rows, ALL)) + self.prices, axis=1)
-                for rows in self.geometry.strips()
-            ]
-        )
+        strips = (self.wide.receive(self.geometry.block(rows, ALL)) for rows in self.geometry.strips())
+        best = xp.concat([xp.min(costs + self.prices, axis=1) for costs in strips])
         totals = paid + take(self.prices, self.complete)
         gap, scale, size = to_host(
             xp.stack([xp.mean(totals - best), xp.mean(abs(paid)), xp.max(abs(totals))])

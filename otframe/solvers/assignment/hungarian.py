@@ -6,6 +6,7 @@ import numpy as np
 
 from otframe.backends import HostArray, from_host, to_host
 from otframe.errors import require_fits
+from otframe.geometry.base import ALL
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
 from otframe.solvers.assignment.matching import no_assignment, permutation_plan, unless_assignment
@@ -37,7 +38,7 @@ class Hungarian(Solver[Balanced]):
         require_fits(f"The {n}×{n} cost matrix", 8 * n * n, "Leave out solver: the default stores no matrix.")
         geometry, costs = problem.geometry.prepared(), np.empty((n, n))
         for rows in geometry.strips():
-            costs[rows] = to_host(geometry.block(rows, slice(None)))
+            costs[rows] = to_host(geometry.block(rows, ALL))
         try:
             columns = linear_sum_assignment(costs)[1]
         except ValueError:

@@ -15,16 +15,15 @@ from otframe.geometry.base import ALL, Geometry
 from otframe.geometry.cost_matrix import CostMatrix, stored_costs
 from otframe.geometry.point_cloud import PointCloud
 from otframe.geometry.search import best_entries, suits_tree
+from otframe.solvers.exact.clusters import Cloud, drawn
 
 if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
 
 #: Up to this many pairs, the simplex is given them all.
 FEW_PAIRS = 20_000
-_CLUSTER = 4  # points merged into one, at most
-_SAMPLE = 3  # atoms for each one drawn
 _MOST_CLUSTERED_AXES = 8
-_LANDMARKS = 6
+_LANDMARKS = 6  # columns by whose costs rows are compared
 _LARGEST_PROFILE = 1e100
 
 
@@ -59,26 +58,14 @@ class HostCosts(ABC):
 
         Rows that have like costs at a few columns are taken to be alike, and the most central stands for them.
         """
-        from otframe.kernels.kdtree import split_into_cells
-
         n, m = self.shape
-        landmarks = np.linspace(0, m, _LANDMARKS, endpoint=False, dtype=np.int64)
+        landmarks = np.arange(_LANDMARKS) * m // _LANDMARKS
         profiles = self.entries(np.arange(n).repeat(_LANDMARKS), np.tile(landmarks, n)).reshape(n, -1)
-        if not np.abs(profiles).max() < _LARGEST_PROFILE:
-            return self._drawn_rows(weights)
-        cells = split_into_cells(profiles - profiles.mean(axis=1, keepdims=True), _CLUSTER)
-        centroids, totals = _centroids(cells.points, weights[cells.order])
-        starts, stops = cells.span[len(cells.span) // 2 :].T
-        members = np.minimum(starts[:, None] + np.arange(_CLUSTER), stops[:, None] - 1)
-        central = np.square(cells.points[members] - centroids[:, None]).sum(axis=2).argmin(axis=1)
-        return self.subset(cells.order[starts + central], None), totals
-
-    def _drawn_rows(self, weights: HostArray) -> tuple[HostCosts, HostArray]:
-        """One row from each equal share of the mass."""
-        draws, ends = -(-len(weights) // _SAMPLE), np.cumsum(weights)
-        spots = (np.arange(draws) + np.random.default_rng(0).random(draws)) * (ends[-1] / draws)
-        rows, counts = np.unique(ends[:-1].searchsorted(spots), return_counts=True)
-        return self.subset(rows, None), counts
+        if np.abs(profiles).max() < _LARGEST_PROFILE:
+            rows, totals = Cloud(profiles - profiles.mean(axis=1, keepdims=True)).most_central(weights)
+        else:
+            rows, totals = drawn(weights)
+        return self.subset(rows, None), totals
 
 
 class GeometryCosts(HostCosts):
@@ -141,26 +128,12 @@ class MatrixCosts(HostCosts):
         return best_entries(matrix_costs(self._matrix), g, k, limits)
 
 
-class _Cloud:
-    def __init__(self, points: HostArray, order: HostArray | None = None) -> None:
-        self.points, self._order = points, order
-
-    @property
-    def order(self) -> HostArray:
-        """That of a k-d tree, found once for all the costs that share the cloud."""
-        from otframe.kernels.kdtree import split_into_cells
-
-        if self._order is None:
-            self._order = split_into_cells(self.points, _CLUSTER).order
-        return self._order
-
-
 class PointCosts(HostCosts):
     """Compiled costs between points on a few axes, where neighbours can be merged into their centroid."""
 
-    def __init__(self, costs: Costs, clouds: tuple[_Cloud, _Cloud] | None = None) -> None:
+    def __init__(self, costs: Costs, clouds: tuple[Cloud, Cloud] | None = None) -> None:
         self._costs, self.shape = costs, (costs.rows, costs.columns)
-        self._x, self._y = clouds or (_Cloud(costs.left), _Cloud(costs.right.T))
+        self._x, self._y = clouds or (Cloud(costs.left), Cloud(costs.right.T))
 
     @cached_property
     def T(self) -> PointCosts:
@@ -172,8 +145,8 @@ class PointCosts(HostCosts):
         return self._x.order
 
     def subset(self, rows: HostArray, columns: HostArray | None) -> PointCosts:
-        y = self._y if columns is None else _Cloud(self._y.points[columns])
-        return self._between(_Cloud(self._x.points[rows]), y)
+        y = self._y if columns is None else Cloud(self._y.points[columns])
+        return self._between(Cloud(self._x.points[rows]), y)
 
     def entries(self, rows: HostArray, columns: HostArray) -> HostArray:
         from otframe.kernels.pairs import costs_of_pairs
@@ -181,21 +154,19 @@ class PointCosts(HostCosts):
         return costs_of_pairs(self._costs, rows, columns)
 
     def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
-        return best_entries(
-            self._costs, g, k, limits, order=self._y.order if suits_tree(self._costs) else None
-        )
+        order = self._y.order if suits_tree(self._costs) else None
+        return best_entries(self._costs, g, k, limits, order=order)
 
     def merge_rows(self, weights: HostArray) -> tuple[HostCosts, HostArray]:
-        centroids, totals = _centroids(self._x.points.take(self._x.order, 0), weights[self._x.order])
-        return self._between(_Cloud(centroids, np.arange(len(totals))), self._y), totals
+        centroids, totals = self._x.centroids(weights)
+        return self._between(centroids, self._y), totals
 
-    def _between(self, x: _Cloud, y: _Cloud) -> PointCosts:
+    def _between(self, x: Cloud, y: Cloud) -> PointCosts:
         from otframe.kernels.tiles import frozen
 
         left, right = frozen(x.points), frozen(y.points.T)
-        return PointCosts(
-            self._costs._replace(left=left, right=right, rows=len(left), columns=len(y.points)), (x, y)
-        )
+        costs = self._costs._replace(left=left, right=right, rows=len(x.points), columns=len(y.points))
+        return PointCosts(costs, (x, y))
 
 
 def host_costs(geometry: Geometry) -> HostCosts:
@@ -224,16 +195,6 @@ def _prepared_cloud(cloud: PointCloud) -> Geometry:
         return cloud.prepared()
     unstored = cloud._replace(memory_budget=0).prepared()
     return stored_costs(Expansion(costs).rows(ALL)) if cloud.stored and suits_products(costs) else unstored
-
-
-def _centroids(points: HostArray, weights: HostArray) -> tuple[HostArray, HostArray]:
-    """The centroid and the weight of each cluster, for points in the order of a k-d tree."""
-    from otframe.kernels.kdtree import halves
-
-    span = halves(len(points), _CLUSTER)
-    starts = span[len(span) // 2 :, 0]
-    totals = np.add.reduceat(weights, starts)
-    return np.add.reduceat(points * weights[:, None], starts) / totals[:, None], totals
 
 
 def _receive(array: Any) -> HostArray:

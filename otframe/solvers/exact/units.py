@@ -28,8 +28,7 @@ class Units(NamedTuple):
 
 def whole_units(a: HostArray, b: HostArray) -> Units:
     """Each side is scaled to the same total, whatever its mass."""
-    equal_supplies, equal_demands = _equal_weights(a), _equal_weights(b)
-    if equal_supplies and equal_demands:
+    if (equal_supplies := _equal_weights(a)) and (equal_demands := _equal_weights(b)):
         common = math.gcd(equal_supplies, equal_demands)
         return Units((a > 0) * (equal_demands // common), (b > 0) * (equal_supplies // common), 0)
     mass, other_mass = a.sum(dtype=np.float64), b.sum(dtype=np.float64)
@@ -59,8 +58,11 @@ def weighed(
 
 def _equal_weights(weights: HostArray) -> int:
     """How many weights are positive, if those are all equal; else 0."""
+    heaviest = weights[weights.argmax()]
+    if weights[weights.argmin()] == heaviest:
+        return len(weights)
     count = np.count_nonzero(weights)
-    return int(count) if count == np.count_nonzero(weights == weights[weights.argmax()]) else 0
+    return int(count) if count == np.count_nonzero(weights == heaviest) else 0
 
 
 def _round(weights: HostArray, mass: float) -> HostArray:

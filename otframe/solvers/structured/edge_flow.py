@@ -64,8 +64,9 @@ class EdgeFlow(Solver[GraphFlow]):
             require_unclipped(paths.lengths[pattern.find(tails[flows > 0], heads[flows > 0])])
 
         def operator(rows: HostArray, columns: HostArray, units: HostArray) -> SparsePlan:
-            parts = (from_host(part[units > 0], problem.like) for part in (rows, columns, units * unit))
-            return SparsePlan(next(parts), next(parts), next(parts), pattern.shape)
+            entries = rows, columns, units * unit
+            rows, columns, masses = (from_host(part[units > 0], problem.like) for part in entries)
+            return SparsePlan(rows, columns, masses, pattern.shape)
 
         f = from_host(network.potentials.copy(), problem.like)
         return Result(operator(*_couple(*basis, supply, demand)), (f, -f), flow=operator(*basis))
