@@ -16,7 +16,7 @@ from otframe.solvers.exact.candidates import (
     pairs_by_rows,
     require_unclipped,
 )
-from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts
+from otframe.solvers.exact.host_costs import HostCosts
 from otframe.solvers.exact.units import Units
 
 _FIRST = 8  # candidates that each atom picks at first
@@ -48,13 +48,13 @@ class ColumnGeneration:
         self._costs, self._dust, self._rough = costs, units.dust, rough
         self._searches = 0
         self._last_stage: tuple[int, float] | None = None
-        n, m = costs.shape
         supplies = np.concatenate([units.supply, -units.demand])
-        self._complete = n * m <= FEW_PAIRS
-        if self._complete:
-            candidates, self.network = Candidates.of(costs, np.arange(n * m)), FlowNetwork(supplies)
+        pairs = costs.few_pairs()
+        self._complete = pairs is not None
+        if pairs is not None:
+            candidates, self.network = Candidates.of(costs, pairs), FlowNetwork(supplies)
         else:
-            candidates, guess, penalty = _seed(costs, np.zeros(n) if f is None else f)
+            candidates, guess, penalty = _seed(costs, np.zeros(costs.shape[0]) if f is None else f)
             self.network = FlowNetwork(supplies, guess, penalty)
         self._use(candidates)
 
@@ -86,12 +86,13 @@ class ColumnGeneration:
 
     def recost(self, costs: HostCosts) -> bool:
         """Go on from the present basis with other costs. False if they forbid one of its pairs."""
-        (n, m), (rows, columns, _) = costs.shape, self.flows()
-        candidates = Candidates.of(costs, np.arange(n * m) if self._complete else self._candidates.pairs)
-        basis = Candidates.of(costs, rows * m + columns, candidates.offset)
+        (rows, columns, _), pairs = self.flows(), costs.few_pairs()
+        candidates = Candidates.of(costs, self._candidates.pairs if pairs is None else pairs)
+        basis = Candidates.of(costs, rows * costs.shape[1] + columns, candidates.offset)
         if len(basis.pairs) < len(rows):
             return False
         self._costs, self._searches, self.done = costs, 0, False
+        self._complete = pairs is not None
         self.network.recost_basis(basis.prices)
         self._use(candidates)
         return True

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 #: Up to this many pairs, the simplex is given them all.
 FEW_PAIRS = 20_000
+_FEW_LISTED = 16  # or up to this many for each atom, if only those are allowed
 _MOST_CLUSTERED_AXES = 8
 _LANDMARKS = 6  # columns by whose costs rows are compared
 _LARGEST_PROFILE = 1e100
@@ -48,6 +49,11 @@ class HostCosts(ABC):
     @abstractmethod
     def best(self, g: HostArray, k: int, limits: HostArray | None = None) -> tuple[HostArray, HostArray]:
         """Each row's k smallest C − g and their columns. Values above `limits` may come back infinite."""
+
+    def few_pairs(self) -> HostArray | None:
+        """The numbers of all pairs that may be allowed, if the simplex can be given them at once."""
+        count = self.shape[0] * self.shape[1]
+        return np.arange(count) if count <= FEW_PAIRS else None
 
     def prepared(self) -> HostCosts:
         """The same costs, stored if that is faster and they fit the memory budget."""
@@ -98,6 +104,12 @@ class GeometryCosts(HostCosts):
         return (
             host_costs(self._geometry) if 8 * math.prod(self.shape) <= self._geometry.memory_budget else self
         )
+
+    def few_pairs(self) -> HostArray | None:
+        listed = self._geometry._listed()
+        if listed is None or listed[0].shape[0] > _FEW_LISTED * sum(self.shape):
+            return super().few_pairs()
+        return np.asarray(to_host(listed[0]), np.int64) * self.shape[1] + to_host(listed[1])
 
     def _send(self, array: HostArray) -> Any:
         return from_host(array, self._geometry.like)

@@ -8,7 +8,7 @@ import numpy as np
 
 from otframe.backends import HostArray
 from otframe.solvers.exact.generation import ColumnGeneration
-from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts
+from otframe.solvers.exact.host_costs import HostCosts
 from otframe.solvers.exact.units import Units, whole_units
 
 _MOST_SKEW = 3  # a side this many times shorter than the other is left as it is
@@ -25,7 +25,7 @@ class Multiscale:
 
     def __init__(self, costs: HostCosts, units: Units, f: HostArray | None = None) -> None:
         self._finer: list[_Level] = []
-        while f is None and costs.shape[0] * costs.shape[1] > FEW_PAIRS:
+        while f is None and costs.few_pairs() is None:
             (n, m), bridge, supply, demand = costs.shape, costs, units.supply, units.demand
             if _MOST_SKEW * m > n:
                 transposed, demand = costs.T.merge_rows(demand)

@@ -63,8 +63,8 @@ def blocks(n, across, dtype=float):
 @settings(max_examples=120, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6),
-    st.integers(1, 200),
-    st.integers(1, 200),
+    st.integers(1, 300),
+    st.integers(1, 300),
     st.sampled_from([1, 3, 10**9]),
     st.booleans(),
 )
@@ -225,7 +225,7 @@ class TestHardInputs:
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
-@given(st.integers(0, 10**6), st.integers(2, 200), st.floats(3, 9))
+@given(st.integers(0, 10**6), st.integers(2, 300), st.floats(3, 9))
 def test_sparse_costs_are_feasible_exactly_when_a_matching_exists(seed, n, degree):
     random = np.random.default_rng(seed)
     allowed = random.random((n, n)) < degree / n
