@@ -49,7 +49,7 @@ class ColumnGeneration:
         self._searches = 0
         self._last_stage: tuple[int, float] | None = None
         supplies = np.concatenate([units.supply, -units.demand])
-        pairs = costs.few_pairs()
+        pairs = costs.few_pairs() if f is None else None
         self._complete = pairs is not None
         if pairs is not None:
             candidates, self.network = Candidates.of(costs, pairs), FlowNetwork(supplies)

@@ -20,8 +20,8 @@ from otframe.solvers.exact.clusters import Cloud, drawn
 if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
 
-#: Up to this many pairs, the simplex is given them all.
-FEW_PAIRS = 20_000
+# Up to this many pairs, the simplex is given them all.
+_FEW_PAIRS = 20_000
 _FEW_LISTED = 16  # or up to this many for each atom, if only those are allowed
 _MOST_CLUSTERED_AXES = 8
 _LANDMARKS = 6  # columns by whose costs rows are compared
@@ -53,7 +53,7 @@ class HostCosts(ABC):
     def few_pairs(self) -> HostArray | None:
         """The numbers of all pairs that may be allowed, if the simplex can be given them at once."""
         count = self.shape[0] * self.shape[1]
-        return np.arange(count) if count <= FEW_PAIRS else None
+        return np.arange(count) if count <= _FEW_PAIRS else None
 
     def prepared(self) -> HostCosts:
         """The same costs, stored if that is faster and they fit the memory budget."""
@@ -188,7 +188,7 @@ def host_costs(geometry: Geometry) -> HostCosts:
     # A float32 matrix is exact as it stands; only costs that are computed gain from float64.
     if not isinstance(geometry, CostMatrix) and precision(geometry.like) > 1e-10:
         geometry = geometry._widened()
-    large = math.prod(geometry.shape) > FEW_PAIRS
+    large = math.prod(geometry.shape) > _FEW_PAIRS
     geometry = _prepared_cloud(geometry) if large and type(geometry) is PointCloud else geometry.prepared()
     if (costs := geometry._fused()) is None:
         return (

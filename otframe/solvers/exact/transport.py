@@ -12,12 +12,13 @@ from otframe.geometry.base import Geometry
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.point_cloud import PointCloud
 from otframe.solvers.exact.atoms import Nodes, no_coupling
-from otframe.solvers.exact.host_costs import FEW_PAIRS, HostCosts, PointCosts, host_costs
+from otframe.solvers.exact.host_costs import HostCosts, PointCosts, host_costs
 from otframe.solvers.exact.light import extend, serve_light
 from otframe.solvers.exact.multiscale import Multiscale
 from otframe.solvers.exact.units import Entries, Units, weighed, whole_units
 
 _LEAST_ORDERED = 10_000  # with fewer atoms, everything fits the cache in any order
+_LEAST_GUESSED = 5_000  # with fewer pairs, it is quicker to ignore a guess
 _LEAST_MERGED = 1_000  # with fewer atoms, copies do no harm
 
 
@@ -139,7 +140,7 @@ class ExactTransport:
         return costs if self._as_given else costs.subset(self._rows.atoms, self._columns.atoms)
 
     def _guess(self, potentials: tuple[Any, Any] | None) -> HostArray | None:
-        if potentials is None or len(self._rows.atoms) * len(self._columns.atoms) <= FEW_PAIRS:
+        if potentials is None or len(self._rows.atoms) * len(self._columns.atoms) < _LEAST_GUESSED:
             return None
         f = np.asarray(to_host(potentials[0]), np.float64)[self._rows.atoms]
         return f if np.isfinite(f).all() else None
