@@ -134,7 +134,9 @@ def shift_subtree(tree: Tree, top: int, shift: float) -> int:
     Returns how many changed.
     """
     following, preceding, potential = tree.following, tree.preceding, tree.potential
-    front, back, count, inverted = NODE(top), tree.last[top], 0, 2 * tree.size[top] > len(potential)
+    front, back, count = NODE(top), tree.last[top], 0
+    # Where pivots are degenerate the sizes mislead, and subtrees are small.
+    inverted = tree.flow[top] > 0 and 2 * tree.size[top] > len(potential)
     if inverted:
         front, back, shift = following[back], preceding[front], -shift
     while True:  # from both ends, so that the two chains of loads overlap
