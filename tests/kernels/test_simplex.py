@@ -94,3 +94,15 @@ def test_refuses_a_negative_cycle():
     network.set_arcs(np.array([0, 1]), np.array([1, 0]), np.array([1.0, -2.0]))
     with pytest.raises(ValueError, match="negative cost"):
         solve(network)
+
+
+@pytest.mark.parametrize("batch", [7, 20, 1000])
+def test_arcs_laid_out_in_batches_are_all_there(batch, monkeypatch):
+    monkeypatch.setattr("otframe.kernels.simplex.network._CACHED", 0)
+    monkeypatch.setattr("otframe.kernels.simplex.network._BATCH", batch)
+    supplies, *arcs = random_graph(0, 20, 300, ties=False)
+    network = FlowNetwork(supplies)
+    network.set_arcs(*arcs)
+    assert np.isin(arcs[2], network._costs).all()
+    solve(network)
+    assert_optimal(network, supplies, *arcs)

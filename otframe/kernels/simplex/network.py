@@ -16,6 +16,8 @@ _SPELLS_A_RUN = 16
 _SPELL = 40  # the work between renumberings, for each arc
 _SHORTEST_SPELL = 3_000_000
 _GOLDEN = (math.sqrt(5) - 1) / 2  # the stride that spreads things most evenly
+_CACHED = 30_000  # nodes, up to which their potentials can be read in any order
+_BATCH = 256  # past that, this many neighbouring arcs are priced together
 _SMALL = 2_000  # nodes, up to which a gradual penalty gains nothing
 _OUT_OF_SCALE = 1e4
 
@@ -85,11 +87,12 @@ class FlowNetwork:
     def set_arcs(self, tails: Array, heads: Array, costs: Array) -> None:
         """Replace the arcs that may enter, of costs within ±1e280. Those of the basis stay until they leave it."""
         count = len(costs) + self._root
-        stride = int(_GOLDEN * count) or 1
-        while math.gcd(stride, count) > 1:
+        batch = _BATCH if self._root > _CACHED else 1
+        stride = int(_GOLDEN * (count // batch)) or 1
+        while math.gcd(stride, count // batch) > 1:
             stride += 1
         self._ends, self._costs = np.empty((2, count), NODE), np.empty(count)
-        self._note(lay_out_arcs((tails, heads, costs), self.supplies, stride, self._ends, self._costs))
+        self._note(lay_out_arcs((tails, heads, costs), self.supplies, batch, stride, self._ends, self._costs))
         if not self.penalty:
             typical = float(np.median(np.abs(costs))) if self._root > _SMALL and len(costs) else 0.0
             self.penalty = 2 * typical or self._sufficient_penalty()

@@ -13,14 +13,15 @@ from otframe.kernels.simplex.tree import Array, Tree
 
 @lean_kernel
 def lay_out_arcs(
-    given: tuple[Array, Array, Array], supplies: Array, stride: int, ends: Array, costs: Array
+    given: tuple[Array, Array, Array], supplies: Array, batch: int, stride: int, ends: Array, costs: Array
 ) -> float:
     """Copy the given arcs and add one between each node and the root. Returns the largest cost's magnitude.
 
-    Each arc lands `stride` places after the last, so that any block of them is a fair sample of all.
+    Each `batch` of arcs lands `stride` batches after the last, so that any block is a fair sample of all.
     """
     tails, heads, given_costs = given
     root, place, largest = len(supplies), 0, 0.0
+    batched, left = len(costs) // batch * batch, batch
     for arc in range(len(costs)):
         node = arc - len(tails)
         if node < 0:
@@ -28,7 +29,10 @@ def lay_out_arcs(
             largest = max(largest, abs(given_costs[arc]))
         else:
             ends[0, place], ends[1, place] = (node, root) if supplies[node] >= 0 else (root, node)
-        place += stride if place + stride < len(costs) else stride - len(costs)
+        place, left = place + 1, left - 1
+        if not left:
+            place, left = place + (stride - 1) * batch, batch
+            place = arc + 1 if arc + 1 == batched else place if place < batched else place - batched
     return largest
 
 
