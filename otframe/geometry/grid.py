@@ -83,9 +83,8 @@ class Grid(PointCloud):
         xp, wide, count = namespace(g), self._wide, vectors.shape[1]
         f, g, vectors = wide(f) / epsilon, wide(g) / epsilon, wide(vectors).T
         gains = xp.where(vectors > 0, vectors, 0.0)
-        if adapter_of(vectors).tracks_gradient(
-            vectors
-        ):  # a zero would have no gradient through its logarithm
+        if adapter_of(vectors).tracks_gradient(vectors):
+            # A zero would have no gradient through its logarithm.
             size = xp.max(xp.abs(detach(vectors)), axis=1, keepdims=True)
             gains = xp.broadcast_to(xp.where(size > 0, 2 * size, 1.0), vectors.shape)
         parts = xp.concat([gains, gains - vectors])
@@ -95,18 +94,21 @@ class Grid(PointCloud):
     def _kernel_cost(self, f: Array, g: Array, epsilon: float, *, fixed_kernel: bool = False) -> Array:
         if not self._by_axes:
             return super()._kernel_cost(f, g, epsilon, fixed_kernel=fixed_kernel)
-        f, g, costs = self._wide(f) / epsilon, self._wide(g) / epsilon, self._axis_costs()
+        xp, costs = namespace(g), self._axis_costs()
+        f, g = self._wide(f) / epsilon, self._wide(g) / epsilon
         logs = [-(detach(part) if fixed_kernel else part) / epsilon for part in costs]
+
+        def mass(logs: list[Array]) -> Array:
+            return xp.sum(exp(f + SeparableKernel(logs).log_apply(g[None, :])))
+
         shares = []
-        if not is_builtin(
-            self.cost
-        ):  # it may be negative, or zero with a slope, which a logarithm would lose
-            floors = [namespace(g).min(detach(part)) - epsilon for part in costs]
+        if not is_builtin(self.cost):
+            # It may be negative, or zero with a slope, which a logarithm would lose.
+            floors = [xp.min(detach(part)) - epsilon for part in costs]
             costs = [part - floor for part, floor in zip(costs, floors, strict=True)]
-            shares = [sum(floors) * namespace(g).sum(exp(f + SeparableKernel(logs).log_apply(g[None, :])))]
+            shares = [sum(floors) * mass(logs)]
         for axis, part in enumerate(costs):
-            weighted = SeparableKernel([*logs[:axis], logs[axis] + log(part), *logs[axis + 1 :]])
-            shares.append(namespace(g).sum(exp(f + weighted.log_apply(g[None, :]))))
+            shares.append(mass([*logs[:axis], logs[axis] + log(part), *logs[axis + 1 :]]))
         return Place.of(self.x).receive(sum(shares))
 
     def cost_product(self, vectors: Array) -> Array:
@@ -146,9 +148,12 @@ class Grid(PointCloud):
 
     def _softmin(self, epsilon: float) -> Softmin:
         kernel = self._kernel(epsilon)
-        return lambda g: Place.of(g).receive(
-            -epsilon * kernel.log_apply(self._wide(g)[None, :] / epsilon)[0, :]
-        )
+
+        def softmin(g: Array) -> Array:
+            logs = kernel.log_apply(self._wide(g)[None, :] / epsilon)
+            return Place.of(g).receive(-epsilon * logs[0, :])
+
+        return softmin
 
     def __repr__(self) -> str:
         source, target = ("×".join(map(str, sizes(axes))) for axes in (self.axes, self.target_axes))
