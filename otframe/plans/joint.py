@@ -14,7 +14,7 @@ import numpy as np
 from otframe.backends import Array, HostArray, Immutable, Place, cached, from_host, namespace, to_host
 from otframe.backends.arrays import item_size, log, scatter_add, take
 from otframe.backends.gradients import constant_work
-from otframe.backends.inputs import as_count, as_number
+from otframe.backends.inputs import as_count, as_generator, as_number
 from otframe.errors import DEFAULT_MAX_BYTES, InputError, require_fits
 from otframe.geometry.joint import JointGeometry, along, inner_product, spelled
 from otframe.plans.base import Plan, pick
@@ -83,7 +83,7 @@ class JointPlan(Immutable, ABC):
     def sample(self, k: int, seed: Any = 0) -> tuple[Array, ...]:
         """For each measure, its atoms' indices in `k` independent draws from the plan."""
         with constant_work(Place.of(self._like)):
-            drawn = self._draw(as_count(k, "k", least=0), np.random.default_rng(seed))
+            drawn = self._draw(as_count(k, "k", least=0), as_generator(seed))
         return tuple(from_host(np.ascontiguousarray(indices), self._like) for indices in drawn)
 
     def _entries(self, threshold: float, max_bytes: float) -> tuple[tuple[Array, ...], Array]:
