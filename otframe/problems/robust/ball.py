@@ -14,6 +14,7 @@ from otframe.costs import Euclidean
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry, PointCloud
 from otframe.geometry.base import ALL
+from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.point_cloud import cloud
 
 
@@ -96,9 +97,19 @@ class Ball:
         """Which of these moves some mass may make."""
         return costs <= self._radius * self.margin if self._p == math.inf else self.xp.isfinite(costs)
 
+    @cached_property
+    def _for_passes(self) -> Geometry:
+        """Powers are slow, so they are stored if they fit."""
+        costs = self.costs
+        if not isinstance(costs, _Powered) or 8 * math.prod(costs.shape) > self._distances.memory_budget:
+            return costs
+        return stored_costs(self.xp.concat([costs.block(rows, ALL) for rows in costs.strips()]))
+
     def responses(self, price: Array | float) -> Choice:
         """For each atom, the candidate that maximises loss − price · cost, at a positive price."""
-        return self.choice(self.costs.best((self.losses - self.xp.max(self.losses)) / price, 1)[1][:, 0])
+        return self.choice(
+            self._for_passes.best((self.losses - self.xp.max(self.losses)) / price, 1)[1][:, 0]
+        )
 
     def dual(self, price: float) -> tuple[Array, float]:
         """The most that each atom can get at this price, and the upper bound that follows."""

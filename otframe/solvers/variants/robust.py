@@ -22,7 +22,7 @@ class MultiplierSearch(Solver[Robust]):
     """Keeps one choice of candidates within the budget and one beyond it, and prices at the rate between them.
 
     The dual is piecewise linear in the multiplier, so this ends at the exact answer. Each step is one
-    matrix-free pass.
+    pass over the pairs.
     """
 
     name = "multiplier_search"
