@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from otframe.solvers.exact.light import extend, serve_light
 from otframe.solvers.exact.multiscale import Multiscale
 from otframe.solvers.exact.units import Entries, Units, weighed, whole_units
 
+T = TypeVar("T")
+
 _LEAST_ORDERED = 10_000  # with fewer atoms, everything fits the cache in any order
 _LEAST_GUESSED = 5_000  # with fewer pairs, it is quicker to ignore a guess
 _LEAST_MERGED = 1_000  # with fewer atoms, copies do no harm
+_MOST_WIDTH = 4  # past it the columns supply: the tree's tie-breaking suits many small supplies
 
 
 class ExactTransport:
@@ -35,6 +38,7 @@ class ExactTransport:
 
     _rows: Nodes
     _columns: Nodes
+    _flipped: bool
     _node_units: Units
     _levels: Multiscale
 
@@ -93,7 +97,8 @@ class ExactTransport:
         """Rows, columns and positive masses. Until `done`, the marginals may fall short of the weights."""
         if (finest := self._levels.finest) is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-        rows, columns, flows = finest.flows()
+        tails, heads, flows = finest.flows()
+        rows, columns = self._oriented(tails, heads)
         rows, columns, flows = self._rows.deal(rows, columns, flows)
         columns, rows, flows = self._columns.deal(columns, rows, flows)
         entries = weighed(rows, columns, flows, self._units, self._a, self._b)
@@ -106,7 +111,7 @@ class ExactTransport:
         if (finest := self._levels.finest) is None:
             return np.zeros(self.shape[0]), np.zeros(self.shape[1])
         if self._as_given:
-            return finest.potentials()
+            return self._oriented(*finest.potentials())
         f, g = self._beyond_network()[1:]
         extend(self._costs, f, g)
         extend(self._costs.T, g, f)
@@ -115,7 +120,7 @@ class ExactTransport:
     def _beyond_network(self) -> tuple[Entries, HostArray, HostArray]:
         """The plan of the atoms too light for a node, and the potentials: −inf where they are still open."""
         assert self._levels.finest is not None
-        f, g = self._levels.finest.potentials()
+        f, g = self._oriented(*self._levels.finest.potentials())
         f, g = self._rows.spread(f, -np.inf), self._columns.spread(g, -np.inf)
         if self._holds_all or not self.done:
             return (), f, g
@@ -133,21 +138,30 @@ class ExactTransport:
         self._as_given = self._rows.are_the_atoms and self._columns.are_the_atoms
         members = len(self._rows.members) + len(self._columns.members)
         self._holds_all = self._as_given or members == np.count_nonzero(self._a) + np.count_nonzero(self._b)
-        self._node_units = Units(self._rows.units, self._columns.units, dust)
+        self._flipped = len(self._columns.atoms) > _MOST_WIDTH * len(self._rows.atoms)
+        self._node_units = Units(*self._oriented(self._rows.units, self._columns.units), dust)
         self._levels = Multiscale(self._held(costs), self._node_units, self._guess(potentials))
 
+    def _oriented(self, first: T, second: T) -> tuple[T, T]:
+        """From rows and columns to the network's supplies and demands, or back."""
+        return (second, first) if self._flipped else (first, second)
+
     def _held(self, costs: HostCosts) -> HostCosts:
-        return costs if self._as_given else costs.subset(self._rows.atoms, self._columns.atoms)
+        held = costs if self._as_given else costs.subset(self._rows.atoms, self._columns.atoms)
+        return held.T if self._flipped else held
 
     def _guess(self, potentials: tuple[Any, Any] | None) -> HostArray | None:
         if potentials is None or len(self._rows.atoms) * len(self._columns.atoms) < _LEAST_GUESSED:
             return None
-        f = np.asarray(to_host(potentials[0]), np.float64)[self._rows.atoms]
+        potential, side = self._oriented((potentials[0], self._rows), (potentials[1], self._columns))[0]
+        f = np.asarray(to_host(potential), np.float64)[side.atoms]
         return f if np.isfinite(f).all() else None
 
     def _infeasible(self, blocked: HostArray) -> InfeasibleError:
         """Hall's condition fails on both sides of the cut; name the side with fewer atoms."""
         n, a, b = len(self._rows.atoms), self._a, self._b
+        if self._flipped:  # no arc enters the blocked nodes, so none leaves the others
+            blocked = ~np.roll(blocked, n)
         rows, columns = self._rows.spread(blocked[:n], False), self._columns.spread(~blocked[n:], False)
         if rows.sum() < columns.sum():
             return no_coupling(

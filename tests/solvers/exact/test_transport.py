@@ -11,10 +11,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.spatial.distance import cdist
 
+import otframe as otf
 from otframe import costs
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import CostMatrix, PointCloud
 from otframe.solvers.exact.transport import ExactTransport
+from tests.helpers import random_clouds
 
 #: With all pairs as candidates, and with column generation over several levels.
 SIZES = [12, 240]
@@ -273,3 +275,19 @@ def test_infeasibility_names_every_copy():
     geometry = PointCloud(x, 0 * x, lambda x, y: np.where(abs(x - y).sum(-1) < 1, 0.0, np.inf))
     with pytest.raises(InfeasibleError, match=r"source atoms \[597, 598, 599\]"):
         ExactTransport(geometry, uniform(600), uniform(600)).solve()
+
+
+def test_a_wide_problem_takes_the_pivots_of_its_transpose():
+    x, a, y, b = random_clouds(10, 3000)
+    wide = otf.solve(otf.Balanced(otf.Measure(x, a), otf.Measure(y, b)))
+    tall = otf.solve(otf.Balanced(otf.Measure(y, b), otf.Measure(x, a)))
+    assert wide.certificate().gap < 1e-12
+    assert wide.iterations == pytest.approx(tall.iterations, rel=0.1)
+    assert otf.solve(wide.problem, init=wide).value == pytest.approx(tall.value, rel=1e-12)
+
+
+def test_a_wide_problem_names_the_atoms_that_cannot_be_served():
+    costs = np.ones((2, 10))
+    costs[1, 2:] = np.inf
+    with pytest.raises(otf.InfeasibleError, match=r"source atom.* 1\b.*0\.5.*0\.2"):
+        otf.solve(otf.Balanced([0.5, 0.5], np.full(10, 0.1), costs))
