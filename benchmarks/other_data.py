@@ -34,19 +34,16 @@ def seconds(declare, solver=None, limit=np.inf):
         if progress.seconds > limit:
             raise Outrun
 
-    def solve():
-        return otf.solve(declare(), solver, progress=watch)
-
     try:
         start = time.perf_counter()
-        solution = solve()
+        solution = otf.solve(declare(), solver, progress=watch)
     except Outrun:
         return np.inf
     first = time.perf_counter() - start
     bounds = solution.certificate()
     if not bounds.gap <= 1e-3 * abs(float(solution.value)):
         raise SystemExit(f"{solution.solver} left {bounds} open on {solution.problem}")
-    return min(first, median_time(solve, 0.2))
+    return min(first, median_time(lambda: otf.solve(declare(), solver), 0.2))
 
 
 def cell(declare):
