@@ -289,5 +289,5 @@ def test_a_wide_problem_takes_the_pivots_of_its_transpose():
 def test_a_wide_problem_names_the_atoms_that_cannot_be_served():
     costs = np.ones((2, 10))
     costs[1, 2:] = np.inf
-    with pytest.raises(otf.InfeasibleError, match=r"source atom.* 1\b.*0\.5.*0\.2"):
+    with pytest.raises(otf.InfeasibleError, match=r"source atoms \[1\].*0\.5.*0\.2"):
         otf.solve(otf.Balanced([0.5, 0.5], np.full(10, 0.1), costs))
