@@ -1,12 +1,14 @@
 """Two kinds of row: a race against a rival, and a trial of size with none."""
 
 import math
+import re
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 RACES: dict[str, "Race"] = {}
@@ -100,6 +102,8 @@ def run_race(name, seed, put, *, alone=False):
 
 def peak_memory():
     """Of this process, in bytes."""
+    if sys.platform == "linux":  # there, `ru_maxrss` starts at the parent's peak
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

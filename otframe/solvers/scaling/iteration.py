@@ -23,6 +23,7 @@ _LOOSE, _TIGHT = 2e-2, 1e-4
 _SETTLED_MOVE = (
     0.05  # in units of ε; outliers weigh little in a residual, and are slow to move at a smaller ε
 )
+_DISTANT_MOVE = 0.3  # a potential that still moves this much after some sweeps has far to go
 _CLIMB_AFTER, _CLIMB, _MOST_CLIMBS = 10, 3, 5  # sweeps, levels, times
 _REVIEW, _SLOW = 10, 0.2  # so many sweeps are slow if they leave this share of the residual
 _FLOOR_DUE = 30  # sweeps of a stage before rounding is suspected
@@ -91,7 +92,7 @@ class _Descent:
             waits = bool(self._level) and not settled and self._spent < self._scheme.patience
         if residual <= self._target(residual) and not waits:
             return Step(residual, count, done=self._finish_stage(settled), restarts=self._method is None)
-        self._escalate(method, residual, settled)
+        self._escalate(method, residual, report)
         return Step(residual, count, done=False, restarts=self._method is None)
 
     def _advanced(self, count: int) -> Anderson | Newton:
@@ -149,9 +150,9 @@ class _Descent:
     def _may_climb(self) -> bool:
         return self._level == self._top and self._spent >= _CLIMB_AFTER and self._climbs > 0
 
-    def _escalate(self, method: Anderson | Newton, residual: float, settled: bool) -> None:
+    def _escalate(self, method: Anderson | Newton, residual: float, report: float) -> None:
         if isinstance(method, Anderson):
-            if self._may_climb and not settled:
+            if self._may_climb and report > _DISTANT_MOVE:
                 self._top, self._climbs = self._top + _CLIMB, self._climbs - 1
                 self._enter(self._top, self.potentials)
             elif self._spent >= 30 + 2 * self._scheme.newton_price:
