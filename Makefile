@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile -e .
 
 .PHONY: demo test docs packaging lint benchmark
 
@@ -31,7 +32,7 @@ benchmark: $(VENV)/benchmark
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each file in requirements/.
+# One stamp for each file in requirements/. pip refuses a damaged download, so the second try fetches anew.
 $(VENV)/%: requirements/%.txt pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile -e . -r $<
+	$(INSTALL) -r $< || $(INSTALL) --no-cache-dir -r $<
 	touch $@
