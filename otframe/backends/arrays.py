@@ -122,6 +122,12 @@ def all_finite(array: Array) -> bool:
     return bool(xp.all(xp.isfinite(array)))
 
 
+def finite(potential: Array) -> Array:
+    """With 0 where it is not finite. An empty atom may be forbidden every partner; any potential then suits it."""
+    xp = namespace(potential)
+    return xp.where(xp.isfinite(potential), potential, 0.0)
+
+
 def precision(array: Array) -> float:
     """The machine epsilon of `array`."""
     return 2.0**-52 if is_wide(array) else 2.0**-23

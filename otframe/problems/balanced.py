@@ -133,7 +133,7 @@ class Balanced(PairwiseProblem):
         a, b = self.marginals
         g = namespace(b).zeros_like(b) if solution.potentials is None else solution.potentials[1]
         lower, magnitude = dual_bound(self.geometry, a, b, g, self.epsilon)
-        upper = primal_bound(self.geometry, a, b, solution.plan, self.epsilon, solution._rounding, lower)
+        upper = primal_bound(self.geometry, a, b, solution.plan, self.epsilon, solution._rounding, lower, g)
         rounding = 4 * solution._rounding * magnitude
         if self.epsilon:
             # An entry of the plan is the exponential of potentials over ε, and so only as precise as that ratio.

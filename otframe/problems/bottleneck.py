@@ -18,6 +18,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import c_transform
 from otframe.problems.pairwise import PairwiseProblem
 from otframe.problems.report import Certificate
+from otframe.problems.sides import NEGLIGIBLE
 
 
 class Bottleneck(PairwiseProblem):
@@ -97,10 +98,10 @@ def cheapest_from(geometry: Geometry, chosen: HostArray) -> HostArray:
 
 def hall_bound(geometry: Geometry, a: Array, b: Array, chosen: HostArray, tie: float) -> float:
     """The least cost within which the `chosen` rows find room for their mass (Hall's condition)."""
-    mass = float(to_host(a)[chosen].sum())
-    if not mass:
+    mass = float(to_host(a)[chosen].sum()) * (1 - tie) - NEGLIGIBLE * total(a)
+    if mass <= 0:
         return -math.inf
     costs = cheapest_from(geometry, chosen)
     order = np.argsort(costs)
     room = np.cumsum(to_host(b)[order])
-    return float(costs[order[np.searchsorted(room, min(mass * (1 - tie), room[-1]))]])
+    return float(costs[order[np.searchsorted(room, min(mass, room[-1]))]])

@@ -3,9 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import all_finite, full, log, masked_product, precision, total
+from otframe.backends.arrays import (
+    all_finite,
+    clip,
+    divide,
+    finite,
+    full,
+    log,
+    masked_product,
+    precision,
+    total,
+)
 from otframe.geometry import Geometry
 from otframe.plans import Plan
 from otframe.plans.base import information
@@ -27,26 +38,37 @@ def c_transform(geometry: Geometry, g: Array, b: Array, epsilon: float) -> Array
     return geometry.best(namespace(g).where(b > 0, g, -math.inf), 1)[0][:, 0]
 
 
+def rounded_down(f: Array) -> Array:
+    """A huge c-transform swallows the other potential, and must not have been rounded up for it."""
+    return f * (1 - 2 * precision(f) * namespace(f).sign(f))
+
+
 def dual_bound(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float) -> tuple[float, float]:
     """The dual value after `g` is made feasible, and the size of the terms in it."""
     xp = namespace(g)
-    g = xp.where(xp.isfinite(g), g, 0.0)
-    f = c_transform(geometry, g, b, epsilon)
+    f = c_transform(geometry, finite(g), b, epsilon)
     f = xp.where(a > 0, f, 0.0)
-    if not epsilon:  # a huge f swallows g, and must not be rounded up for it
-        f = f * (1 - 2 * precision(f) * xp.sign(f))
+    f = f if epsilon else rounded_down(f)
     g = c_transform(geometry.T, f, a, epsilon)
     terms, mass = xp.concat([masked_product(a, f), masked_product(b, g)]), total(a)
     return total(terms) + epsilon * mass * (mass - 1), total(abs(terms)) + epsilon * mass * max(mass, 1)
 
 
 def primal_bound(
-    geometry: Geometry, a: Array, b: Array, plan: Plan, epsilon: float, rounding: float, lower: float
+    geometry: Geometry,
+    a: Array,
+    b: Array,
+    plan: Plan,
+    epsilon: float,
+    rounding: float,
+    lower: float,
+    g: Array | None = None,
 ) -> float:
     """At least the objective of a coupling close to `plan`.
 
     The plan is scaled down until no marginal is exceeded, and what is then missing is sent as a product
     (Altschuler, Weed and Rigollet's rounding). Where that would use prohibitive pairs, it is rerouted.
+    The little that rerouting may leave behind is charged at the prices that the potential `g` implies.
     """
     xp, mass = namespace(a), total(a)
     if not (all_finite(plan.marginals[0]) and all_finite(plan.marginals[1])):
@@ -63,12 +85,24 @@ def primal_bound(
     unmet = unmet / total(unmet)
     added = total(masked_product(unsent, geometry.cost_product(unmet[:, None])[:, 0]))
     if epsilon:
-        added += epsilon * _added_information(unsent, unmet, a, b)
+        added += epsilon * _added_information(plan, unsent, unmet, a, b)
     scale = abs(kept) + abs(lower) + epsilon * mass
     if added <= 1e3 * scale * missing / mass:
         return kept + added
-    repaired = rerouted(geometry, a, b, plan, mass_tolerance(rounding) * mass)
-    return min(kept + added, math.inf if repaired is None else _objective(geometry, a, b, repaired, epsilon))
+    if (repaired := rerouted(geometry, a, b, plan, mass_tolerance(rounding) * mass)) is None:
+        return kept + added
+    upper = _objective(geometry, a, b, repaired, epsilon)
+    if g is not None:
+        upper += shortfall_cost((c_transform(geometry, finite(g), b, epsilon), g), (a, b), repaired.marginals)
+    return min(kept + added, upper)
+
+
+def shortfall_cost(
+    potentials: Sequence[Array], weights: Sequence[Array], marginals: Sequence[Array]
+) -> float:
+    """The mass that the marginals lack, priced by the potentials."""
+    parts = zip(potentials, weights, marginals, strict=True)
+    return sum(total(abs(finite(f)) * clip(want - have, 0.0)) for f, want, have in parts)
 
 
 def _starved_cost(geometry: Geometry, unsent: Array, a: Array, b: Array) -> float:
@@ -87,9 +121,16 @@ def _objective(geometry: Geometry, a: Array, b: Array, plan: Plan, epsilon: floa
     return cost + epsilon * (float(plan._information(a, b)) + mass * (mass - 1)) if epsilon else cost
 
 
-def _added_information(unsent: Array, unmet: Array, a: Array, b: Array) -> float:
-    """At least what Σ P log(P / a⊗b) gains when unsent ⊗ unmet is added, by the log-sum inequality."""
+def _added_information(plan: Plan, unsent: Array, unmet: Array, a: Array, b: Array) -> float:
+    """At least what Σ P log(P / a⊗b) gains when unsent ⊗ unmet is added.
+
+    The log-sum inequality gives one bound. The tangent at the sum, averaged by Jensen's, gives a tighter one if
+    the plan is blurred.
+    """
     one, missing = full((), 1.0, a), total(unsent)
     own = float(information(unsent, a, one)) + missing * float(information(unmet, b, one))
     shares = (missing, total(a) - missing)
-    return own - sum(share * math.log(share / total(a)) for share in shares if share > 0)
+    mixed = own - sum(share * math.log(share / total(a)) for share in shares if share > 0)
+    u, v = divide(unsent / missing, a), divide(unmet, b)
+    density = total(u * plan._product(v[:, None])[:, 0]) + total(u * unsent) * total(v * unmet)
+    return min(mixed, missing * (1 + math.log(density))) if density > 0 else mixed

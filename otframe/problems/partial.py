@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import full, precision, total
+from otframe.backends.arrays import finite, full, precision, total
 from otframe.backends.inputs import as_number
 from otframe.errors import InputError
 from otframe.geometry import Geometry
@@ -70,8 +70,8 @@ class Partial(RelaxedProblem):
     def _primal_bound(self, solution: Solution, sides: tuple[Capped, Capped], lower: float) -> float:
         if self.geometry.forbids and (upper := self._rerouted_bound(solution.plan, *sides)) < math.inf:
             return upper
-        xp, parts = namespace(self.like), zip(sides, solution.plan.marginals, strict=True)
-        rows, columns = (side.feasible(xp.where(xp.isfinite(own), own, 0.0)) for side, own in parts)
+        parts = zip(sides, solution.plan.marginals, strict=True)
+        rows, columns = (side.feasible(finite(own)) for side, own in parts)
         return self._bound_at(solution, rows, columns, lower)
 
     def _rerouted_bound(self, plan: Plan, first: Capped, second: Capped) -> float:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import TypeVar
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import divide
+from otframe.backends.arrays import divide, masked_product, precision, total
 from otframe.backends.node import first_array
-from otframe.plans import Plan
+from otframe.plans import GibbsPlan, Plan
 
 T = TypeVar("T")
 
@@ -24,6 +25,15 @@ def within_marginals(plan: Plan, a: Array, b: Array) -> tuple[Plan, Array, Array
     plan = plan._scaled(xp.ones_like(a), _shrinkage(plan.marginals[1], b))
     unsent, unmet = (xp.clip(want - have, min=0.0) for want, have in zip((a, b), plan.marginals, strict=True))
     return plan, unsent, unmet
+
+
+def entry_rounding(plan: Plan) -> float:
+    """The relative error of a typical entry, and so of the marginals after the plan is scaled to fit."""
+    if not isinstance(plan, GibbsPlan):
+        return 0.0
+    size = sum(map(total, map(masked_product, plan.marginals, (abs(plan.f), abs(plan.g)))))
+    mass = total(plan.marginals[0])
+    return precision(plan.f) * size / mass / plan.epsilon if 0 < mass < math.inf else 0.0
 
 
 def _shrinkage(have: Array, want: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from typing import Any
 
@@ -18,6 +17,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import primal_bound
 from otframe.problems.implicit import Conditions, implicit_plan
 from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.precise import entry_rounding
 from otframe.problems.report import Certificate
 from otframe.problems.sides import Side, residual
 
@@ -91,7 +91,7 @@ class RelaxedProblem(PairwiseProblem):
             other = _dual_bound(self.geometry.T, *sides[::-1], f, self.epsilon)
             lower, error, size = other if other[0] - other[1] > lower - error else (lower, error, size)
         error += 4 * solution._rounding * abs(lower)
-        upper = self._primal_bound(solution, sides, lower) + size * _entry_rounding(solution.plan)
+        upper = self._primal_bound(solution, sides, lower) + size * entry_rounding(solution.plan)
         return Certificate(lower - error, upper + error)
 
     def differentiate(self, solution: Solution) -> Solution:
@@ -161,15 +161,6 @@ def _dual_bound(
         value -= epsilon * (mass - reference)
         error += 4 * precision(g) * epsilon * (mass + reference)
     return value, error + 4 * precision(g) * size, size
-
-
-def _entry_rounding(plan: Plan) -> float:
-    """The relative error of a typical entry, and so of the marginals after the plan is scaled to fit."""
-    if not isinstance(plan, GibbsPlan):
-        return 0.0
-    size = sum(map(total, map(masked_product, plan.marginals, (abs(plan.f), abs(plan.g)))))
-    mass = total(plan.marginals[0])
-    return precision(plan.f) * size / mass / plan.epsilon if 0 < mass < math.inf else 0.0
 
 
 def transform(geometry: Geometry, side: Side, g: Array, epsilon: float) -> Array:

@@ -17,6 +17,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     NON_FINITE = "non_finite"
     INACCURATE = "inaccurate"
+    UNPROVEN = "unproven"
     INTERRUPTED = "interrupted"
 
     @property
@@ -31,6 +32,10 @@ _ADVICE = {
     Status.STALLED: "The residual stopped falling. Loosen tol, use float64, or raise a tiny epsilon (0 is exact).",
     Status.NON_FINITE: "A number overflowed or became NaN. Rescale the inputs, or use float64.",
     Status.INACCURATE: "What the solver returned misses tol. Use float64, loosen tol, or name another solver.",
+    Status.UNPROVEN: (
+        "The certificate stays open all the same: the weights, costs or penalties span too many orders of "
+        "magnitude. Set negligible weights to 0, give prohibitive costs as inf, or raise a weak penalty."
+    ),
     Status.INTERRUPTED: "Go on from this solution with init=.",
 }
 

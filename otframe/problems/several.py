@@ -64,12 +64,6 @@ def evened_weights(measures: Sequence[Measure]) -> tuple[Array, ...]:
     return tuple(measure.weights * factors[s] for s, measure in enumerate(measures))
 
 
-def finite(potential: Array) -> Array:
-    """An empty atom may be forbidden every partner; any potential is then right for it."""
-    xp = namespace(potential)
-    return xp.where(xp.isfinite(potential), potential, 0.0)
-
-
 def weighted(potential: Array, weights: Array, epsilon: float) -> Array:
     """The potential with its weights folded in: −inf at an empty atom."""
     if epsilon:

@@ -8,7 +8,7 @@ is left to add, an optimum that breaks no constraint is the answer; otherwise th
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -43,10 +43,19 @@ class Program(ABC):
         """The largest finite |c|."""
 
 
+class Optimum(NamedTuple):
+    """The keys and masses of the columns in use, the duals, and the size that the value's errors are relative to."""
+
+    keys: HostArray
+    masses: HostArray
+    duals: HostArray
+    size: float
+
+
 def optimise(
     program: Program, duals: HostArray, rounding: float, run: Run, width: float | None = None
-) -> tuple[HostArray, HostArray, HostArray]:
-    """The keys and masses of the columns in use, and the duals.
+) -> Optimum:
+    """Generate columns until `run` ends.
 
     Args:
         program: What to solve.
@@ -57,8 +66,9 @@ def optimise(
     """
     generation = _Generation(program, duals, rounding, width)
     run.iterate(lambda: generation.step(run))
-    used = generation.masses > 0
-    return generation.keys[: len(used)][used], generation.masses[used], generation.duals
+    used, duals = generation.masses > 0, generation.duals
+    size = float((np.abs(duals) + generation.first_width) @ program.demands)
+    return Optimum(generation.keys[: len(used)][used], generation.masses[used], duals, size)
 
 
 class _Generation:
@@ -70,7 +80,7 @@ class _Generation:
             reduced = np.abs(self._reduced(self.keys, duals))
             reduced = reduced[np.isfinite(reduced) & (reduced > 0)]
             width = 4 * float(np.quantile(reduced, 0.25, method="lower")) if len(reduced) else 1.0
-        self._width = width
+        self._width = self.first_width = width
 
     def _reduced(self, keys: HostArray, duals: HostArray) -> HostArray:
         costs, matrix = self._program.columns(keys)

@@ -71,7 +71,8 @@ def judge(declare, solver=None, *, scale, closes=True, slack=1, **options):
     scale = max(scale, abs(value)) if math.isfinite(value) else scale
     assert bounds.lower <= bounds.upper + (1e-5 if single else 1e-10) * scale, f"{bounds} contradicts itself"
     if solution.converged:
-        tolerance = (1e-2 if single else 1e-4) * slack * scale
+        # Where ε nears the rounding of the potentials, the default tolerance rises, and the gap with it.
+        tolerance = max(1e-2 if single else 1e-4, 4 * solution.residual) * slack * scale
         assert bounds.lower - tolerance <= value <= bounds.upper + tolerance, f"{bounds} misses {value}"
         assert not closes or getattr(solution, "surrogate", False) or bounds.gap <= tolerance, (
             f"{bounds} is open"

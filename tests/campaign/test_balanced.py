@@ -52,14 +52,18 @@ def between_clouds(data, cost, ratio, send=np.asarray):
     return otf.Balanced(otf.Measure(x, a), otf.Measure(y, b), geometry=geometry, epsilon=otf.Relative(ratio))
 
 
-def judged(declare, matrix, data, dtype, closes=True):
-    """The certificate reads the costs through the geometry, so HiGHS checks those."""
+def judged_at_size(declare, size, dtype, closes=True):
     epsilon = 0
     with suppress(otf.OTFrameError):
         epsilon = declare().epsilon  # the bounds are widened by its rounding too
-    # An ε near the rounding of the potentials raises the default tolerance, and the gap with it.
-    coarse = 0 < epsilon < (1e-9 if dtype == "float64" else 1e-5) * size_of(matrix)
-    solution = judge(declare, scale=max(size_of(matrix), 1e-3 * epsilon), closes=closes and not coarse)
+    # An ε near the rounding of the potentials leaves the plan's entries, and so the upper bound, imprecise.
+    coarse = 0 < epsilon < (1e-9 if dtype == "float64" else 1e-5) * size
+    return judge(declare, scale=max(size, 1e-3 * epsilon), closes=closes and not coarse), epsilon
+
+
+def judged(declare, matrix, data, dtype, closes=True):
+    """The certificate reads the costs through the geometry, so HiGHS checks those."""
+    solution, epsilon = judged_at_size(declare, size_of(matrix), dtype, closes)
     if solution is not None and solution.converged and not epsilon and np.isfinite(matrix).all():
         expected = highs_value(data.a, data.b, matrix / size_of(matrix))
         assert not np.isfinite(expected) or abs(float(solution.value) / size_of(matrix) - expected) < 1e-3
@@ -109,7 +113,7 @@ def test_grids_and_graphs(data, ratio, dtype, p, grid):
         measures = data.a.astype(dtype), data.a[::-1].astype(dtype)
         lengths = np.triu(np.tril(np.sqrt(squared_distances(data.x, data.x)), 2), -2)
         cost, size = Graph(lengths.astype(dtype), p), (lengths.sum() or 1.0) ** p
-    judge(lambda: otf.Balanced(*measures, cost, epsilon=otf.Relative(ratio)), scale=size)
+    judged_at_size(lambda: otf.Balanced(*measures, cost, epsilon=otf.Relative(ratio)), size, dtype)
 
 
 @some_examples

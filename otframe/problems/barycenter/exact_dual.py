@@ -9,10 +9,9 @@ import math
 from collections.abc import Sequence
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import clip, full
+from otframe.backends.arrays import clip, finite, full
 from otframe.divergences.duals import Dual
 from otframe.geometry import Geometry
-from otframe.problems.several import finite
 
 _BISECTIONS, _LEAST_LOG, _MOST_LOG = 16, -45.0, 14.0
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, Place, move, namespace, to_host
-from otframe.backends.arrays import dot, full, logsumexp, total
+from otframe.backends.arrays import dot, finite, full, logsumexp, total
 from otframe.errors import InputError
 from otframe.geometry import CostMatrix, Geometry
 from otframe.geometry.joint import inner_product
@@ -24,7 +24,7 @@ from otframe.problems.bounds import c_transform, primal_bound
 from otframe.problems.epsilon import Relative
 from otframe.problems.pairwise import declare_pair
 from otframe.problems.report import Certificate
-from otframe.problems.several import as_measures, finite, fixed_cost, largest_error, require_one_mass
+from otframe.problems.several import as_measures, fixed_cost, largest_error, require_one_mass
 
 
 class FixedBarycenter(Barycenter):
@@ -114,7 +114,7 @@ class FixedBarycenter(Barycenter):
             f = c_transform(geometry, g, b, epsilon)
             gain = float(dot(g, b) + epsilon * negentropy(b))
             dual = gain + float(inner_product(a, f))
-            primal = primal_bound(geometry, a, b, plan, epsilon, solution._rounding, dual)
+            primal = primal_bound(geometry, a, b, plan, epsilon, solution._rounding, dual, g)
             prices, lower = prices + share * f, lower + share * gain
             upper += share * (primal + entropy_terms(a, b, epsilon))
             magnitude += share * float(dot(abs(g), b) + dot(abs(finite(f)), a))

@@ -24,7 +24,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import dual_bound, primal_bound
 from otframe.problems.epsilon import Relative
 from otframe.problems.multimarginal import MultiMarginal
-from otframe.problems.multimarginal.bounds import joint_dual_bound, joint_error
+from otframe.problems.multimarginal.bounds import feasible_potentials, joint_dual_bound, joint_error
 from otframe.problems.report import Certificate
 from otframe.problems.several import as_measures, require_one_mass
 
@@ -98,7 +98,8 @@ class TrueBarycenter(_MovingAtoms):
             lower, magnitude = factor * found[0], factor * found[1]
         else:
             costs = self._joint_problem()._geometry.tensor()
-            lower, magnitude = joint_dual_bound(costs, marginals, potentials, 0.0)
+            potentials = feasible_potentials(costs, marginals, potentials, 0.0)
+            lower, magnitude = joint_dual_bound(marginals, potentials, 0.0)
         return self._bounds(solution, lower, magnitude)
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from otframe.backends import Array, namespace
 from otframe.backends.arrays import dot, precision
 from otframe.errors import InputError
-from otframe.measures.bures import bures_map, compose, identity, spectrum, squared_bures, trace
+from otframe.measures.bures import bures_map, compose, constant_sqrt, identity, spectrum, squared_bures, trace
 from otframe.measures.gaussian import Gaussian, gaussian
 from otframe.problems.barycenter.base import Barycenter, Request, is_squared_distance
 from otframe.problems.base import Result, Solution
@@ -56,14 +56,14 @@ class GaussianBarycenter(Barycenter):
     def certify(self, solution: Any) -> Certificate:
         shares, offsets = self._shares, self._means - self._shares @ self._means
         size = float(dot(shares, trace(self._covs)))
-        bounds = (self._largest_variance(solution.measure.cov, ridge * size) for ridge in _RIDGES)
-        least = min(bounds) if size else 0.0
+        cov, methods = solution.measure.cov, (self._variance_by_maps, self._variance_by_roots)
+        least = min(bound(cov, ridge * size) for bound in methods for ridge in _RIDGES) if size else 0.0
         lower = float(dot(shares, dot(offsets, offsets))) + max(size - least, 0.0)
         upper = float(dot(shares, self._distances(solution.measure)))
         rounding = 16 * solution._rounding * (size + upper)
         return Certificate(lower - rounding, upper + rounding)
 
-    def _largest_variance(self, cov: Array, ridge: float) -> float:
+    def _variance_by_maps(self, cov: Array, ridge: float) -> float:
         """A bound on the variance of Σ λₛ Xₛ under every coupling.
 
         For any positive definite Tₛ with mean T, it is at most Σ λₛ tr(T^½ Tₛ⁻¹ T^½ Σₛ), by Cauchy and Schwarz.
@@ -76,6 +76,18 @@ class GaussianBarycenter(Barycenter):
         mean, axes = spectrum(xp.sum(self._shares[:, None, None] * compose(values, vectors), axis=0))
         turned = compose(xp.sqrt(mean), axes) @ vectors
         return float(dot(self._shares, xp.sum(xp.sum(turned * (covs @ turned), axis=-2) / values, axis=-1)))
+
+    def _variance_by_roots(self, cov: Array, ridge: float) -> float:
+        """The same, in a form that stays tight where the covariances are singular.
+
+        With Rₛ = Σₛ^½ and any positive definite Wₛ, it is at most ‖Σ λₛ Rₛ Wₛ⁻¹ Rₛ‖ Σ λₛ tr Wₛ. The best Wₛ is
+        (Rₛ Σ Rₛ)^½ at the barycenter Σ.
+        """
+        xp, roots = namespace(cov), constant_sqrt(self._covs)
+        vectors, values, _ = xp.linalg.svd(roots @ constant_sqrt(cov))
+        scaled = roots @ vectors / xp.sqrt(values + ridge)[:, None, :]
+        stretch = spectrum(xp.sum(self._shares[:, None, None] * (scaled @ scaled.mT), axis=0))[0][-1]
+        return float(stretch * dot(self._shares, xp.sum(values + ridge, axis=-1)))
 
     def _envelope(self, solution: Any) -> Array:
         return dot(self._shares, self._distances(solution.measure))

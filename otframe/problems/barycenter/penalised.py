@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import clip, divide, dot, exp, full, log, quietly, total
+from otframe.backends.arrays import clip, divide, dot, exp, finite, full, log, quietly, total
 from otframe.backends.gradients import constant_work, detach
 from otframe.backends.inputs import first_position
 from otframe.divergences.duals import BoxDual, Dual
@@ -21,7 +21,6 @@ from otframe.problems.barycenter.fixed import FixedBarycenter
 from otframe.problems.barycenter.responses import bounded, consensus, response
 from otframe.problems.base import Result, Solution
 from otframe.problems.report import Certificate
-from otframe.problems.several import finite
 
 _NEGLIGIBLE = 1e-25
 
@@ -99,7 +98,7 @@ class PenalisedBarycenter(FixedBarycenter):
                 value = value + inner_product(want, potential)
             else:
                 # Where one of two such tiny masses has underflowed, the penalty would be infinite.
-                counts = have + want > _NEGLIGIBLE * xp.sum(have)
+                counts = have + want > _NEGLIGIBLE * (xp.sum(have) + xp.sum(targets[1]))
                 have, want = xp.where(counts, have, 0.0), xp.where(counts, want, 0.0)
                 value = value + inner_product(have, potential) + penalty._total(have, want)
         return Place.of(a).receive(value)

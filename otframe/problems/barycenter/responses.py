@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import log, logsumexp
+from otframe.backends.arrays import finite, log, logsumexp
 from otframe.divergences.duals import Dual, KLDual
-from otframe.problems.several import finite
 
-_BISECTIONS = 64
+_COARSE_BISECTIONS, _BISECTIONS = 12, 64
 _FAR = 1e6  # in units of the penalty's weight; some gains near their limit only like 1/f
 
 
@@ -27,8 +26,10 @@ def consensus(dual: Dual, softmins: Array, shares: Array, epsilon: float) -> tup
         level = width * logsumexp(xp.log(shares)[:, None] - softmins / width, axis=0)
     else:
         low, level = -xp.max(softmins, axis=0), -xp.min(softmins, axis=0)
-        for _ in range(_BISECTIONS):
+        for count in range(_BISECTIONS):
             middle = (low + level) / 2
+            if count < _COARSE_BISECTIONS:  # halve the orders of magnitude, which a huge cost makes many
+                middle = epsilon * xp.sinh((xp.asinh(low / epsilon) + xp.asinh(level / epsilon)) / 2)
             enough = shares @ dual.value(dual.prox(softmins + middle, epsilon)) >= 0
             low, level = xp.where(enough, low, middle), xp.where(enough, middle, level)
     return dual.prox(softmins + level, epsilon), level

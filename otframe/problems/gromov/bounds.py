@@ -16,6 +16,7 @@ from otframe.geometry.cost_matrix import stored_costs
 from otframe.plans import Plan
 from otframe.problems.bounds import dual_bound
 from otframe.problems.gromov.profiles import profile_costs
+from otframe.problems.precise import entry_rounding
 
 if TYPE_CHECKING:
     from otframe.problems.gromov.problem import GromovWasserstein
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 Adviser = Callable[[Geometry, Array, Array], Array]
 
 _PROFILE_WORK = 2e9  # pairs of atoms, times bins
+_MOST_NOISE = 1e-2
 
 
 def bounding_costs(problem: GromovWasserstein, bins: int) -> Geometry:
@@ -62,10 +64,16 @@ def _least_loss(problem: GromovWasserstein) -> float:
 
 
 def upper_bound(problem: GromovWasserstein, plan: Plan) -> float:
-    """At least the objective of a feasible plan close to `plan`."""
+    """At least the objective of a feasible plan close to `plan`, or of the product plan if it is too imprecise."""
+    product, noise = problem._product_plan(), entry_rounding(plan)
+    if noise > _MOST_NOISE or not (all_finite(plan.marginals[0]) and all_finite(plan.marginals[1])):
+        return _rounded_objective(problem, product)
+    upper = _rounded_objective(problem, plan)
+    return upper + (noise and 4 * noise * (abs(upper) + abs(float(problem._energy(product)))))
+
+
+def _rounded_objective(problem: GromovWasserstein, plan: Plan) -> float:
     weights, margins = problem._weights, problem._margins
-    if not (all_finite(plan.marginals[0]) and all_finite(plan.marginals[1])):
-        plan = problem._product_plan()
     kept, added = margins.rounded(plan, weights)
     if added is None:
         return float(problem._energy(kept) + problem._regularisation(kept))

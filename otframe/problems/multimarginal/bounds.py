@@ -6,23 +6,38 @@ import math
 from collections.abc import Sequence
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import all_finite, clip, divide, masked_product, total
+from otframe.backends.arrays import all_finite, clip, divide, finite, masked_product, total
 from otframe.geometry.joint import JointGeometry, joint_transform
 from otframe.plans.joint import JointPlan, staircase
+from otframe.problems.bounds import rounded_down, shortfall_cost
 from otframe.problems.multimarginal.repair import repaired
-from otframe.problems.several import finite, largest_error, weighted
+from otframe.problems.several import largest_error, weighted
 
 _ORDINARY = 1e3  # the most that mending a plan may cost, for each unit of mass, beside the plan itself
 
 
-def joint_dual_bound(
+def feasible_potentials(
     costs: Array, weights: Sequence[Array], potentials: Sequence[Array], epsilon: float
+) -> list[Array]:
+    """One transform is enough. At ε = 0 each axis has one, since a linear program overlooks very light atoms."""
+    xp, potentials = namespace(costs), [finite(potential) for potential in potentials]
+    for axis in range(1 if epsilon else len(weights)):
+        folded = [weighted(f, a, epsilon) for f, a in zip(potentials, weights, strict=True)]
+        f = joint_transform(costs, folded, axis, epsilon)
+        potentials[axis] = f if epsilon else rounded_down(f)
+        if not all_finite(xp.where(weights[axis] > 0, f, 0.0)):
+            break
+    return potentials
+
+
+def joint_dual_bound(
+    weights: Sequence[Array], potentials: Sequence[Array], epsilon: float
 ) -> tuple[float, float]:
-    """The dual value after the potentials are made feasible, and the size of the terms in it."""
-    potentials, mass = [finite(potential) for potential in potentials], total(weights[0])
-    folded = [weighted(f, a, epsilon) for f, a in zip(potentials, weights, strict=True)]
-    potentials[0] = joint_transform(costs, folded, 0, epsilon)
-    terms = namespace(costs).concat(list(map(masked_product, weights, potentials)))
+    """The dual value of `feasible_potentials`, and the size of the terms in it."""
+    terms, mass = (
+        namespace(weights[0]).concat(list(map(masked_product, weights, potentials))),
+        total(weights[0]),
+    )
     constant = epsilon * (mass ** len(weights) - mass)
     return total(terms) + constant, total(abs(terms)) + abs(constant) + epsilon * mass
 
@@ -54,6 +69,7 @@ def joint_primal_bound(
 
     The plan is scaled down until no marginal is exceeded, and what is then missing is sent by the north-west
     corner rule. Where that would use prohibitive tuples, a linear program moves mass among the others instead.
+    The little that either leaves behind is charged at the feasible `potentials`.
     """
     if not all_finite(plan.marginals[0]):
         return math.inf
@@ -61,7 +77,12 @@ def joint_primal_bound(
     for axis, want in enumerate(weights):
         shrunk = shrunk._scaled(axis, clip(divide(want, shrunk._marginal(axis), 1.0), most=1.0))
     missing = [clip(want - have, 0.0) for want, have in zip(weights, shrunk.marginals, strict=True)]
-    rounded = float(joint_objective(geometry, weights, shrunk._plus(staircase(missing)), epsilon))
+
+    def charged(coupling: JointPlan) -> float:
+        objective = float(joint_objective(geometry, weights, coupling, epsilon))
+        return objective + shortfall_cost(potentials, weights, coupling.marginals)
+
+    rounded = charged(shrunk._plus(staircase(missing)))
     given = float(joint_objective(geometry, weights, plan, epsilon))
     size = abs(given) + epsilon * total(weights[0])
     if rounded - given <= _ORDINARY * size * joint_error(plan, weights):
@@ -69,4 +90,4 @@ def joint_primal_bound(
     found = repaired(geometry.tensor(), weights, plan, list(map(finite, potentials)), rounding)
     if found is None or joint_error(found, weights) > 16 * len(weights) * rounding:
         return rounded
-    return min(rounded, float(joint_objective(geometry, weights, found, epsilon)))
+    return min(rounded, charged(found))

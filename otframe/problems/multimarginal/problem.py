@@ -19,6 +19,7 @@ from otframe.problems.balanced import Balanced
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.epsilon import Relative
 from otframe.problems.multimarginal.bounds import (
+    feasible_potentials,
     joint_dual_bound,
     joint_error,
     joint_objective,
@@ -107,7 +108,8 @@ class MultiMarginal(Problem):
             lower, upper = sum(own.lower for own in bounds), sum(own.upper for own in bounds)
             return Certificate(lower + constant, upper + constant)
         potentials = solution.potentials or [namespace(own).zeros_like(own) for own in weights]
-        lower, magnitude = joint_dual_bound(self._geometry.tensor(), weights, potentials, self.epsilon)
+        potentials = feasible_potentials(self._geometry.tensor(), weights, potentials, self.epsilon)
+        lower, magnitude = joint_dual_bound(weights, potentials, self.epsilon)
         upper = joint_primal_bound(self._geometry, weights, solution.plan, potentials, self.epsilon, rounding)
         return Certificate(lower - 4 * rounding * magnitude, upper + 4 * rounding * magnitude)
 

@@ -17,6 +17,7 @@ from otframe.solvers.barycenter.pairs import FEW_PAIRS, Pairs
 from otframe.solvers.base import Solver
 from otframe.solvers.linear_program import optimise
 from otframe.solvers.loop import Run
+from otframe.solvers.proof import proven
 from otframe.solvers.registry import register
 
 _GUESS_EPSILON = 0.01  # relative to the spread of the costs
@@ -54,7 +55,7 @@ class BarycenterLP(Solver[FixedBarycenter]):
             guess = [np.nan_to_num(share * to_host(g).astype(np.float64)) for share, g in found]
             width = 4 * epsilon * program.shares.max()
         start, width = program.start(guess, width)
-        keys, masses, duals = optimise(program, start, precision(like), run, width)
+        keys, masses, duals, size = optimise(program, start, precision(like), run, width)
         entries = program.plans(keys, masses)
         plans = [
             SparsePlan(from_host(i, like), from_host(j, like), from_host(sent, like), costs.shape)
@@ -62,7 +63,8 @@ class BarycenterLP(Solver[FixedBarycenter]):
         ]
         weights = from_host(program.barycenter(keys, masses, entries), like)
         potentials = [g / share for share, (_, g) in zip(program.shares, program.split(duals), strict=True)]
-        return Result(plans, tuple(from_host(g, like) for g in potentials), weights=weights)
+        result = Result(plans, tuple(from_host(g, like) for g in potentials), weights=weights)
+        return proven(problem, result, run, size)
 
 
 def _program(problem: FixedBarycenter) -> Pairs:

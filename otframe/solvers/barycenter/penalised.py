@@ -6,12 +6,11 @@ import math
 from collections.abc import Sequence
 
 from otframe.backends import Array, Place
-from otframe.backends.arrays import clip, divide, dot, exp, precision
+from otframe.backends.arrays import clip, divide, dot, exp, finite, precision
 from otframe.geometry import Geometry
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import PenalisedBarycenter
 from otframe.problems.barycenter.responses import bounded, consensus, response
-from otframe.problems.several import finite
 from otframe.solvers.barycenter.scheme import BarycenterScheme, Pass
 from otframe.solvers.scaling.scheme import Sweep
 

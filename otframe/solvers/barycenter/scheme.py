@@ -9,7 +9,7 @@ from typing import NamedTuple
 import array_api_extra as xpx
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import divide, dot, exp, full, log, precision, total
+from otframe.backends.arrays import divide, dot, exp, finite, full, log, precision, total
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL, gibbs
@@ -18,7 +18,7 @@ from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter
 from otframe.problems.base import Result, Solution
-from otframe.problems.several import finite, weighted
+from otframe.problems.several import weighted
 from otframe.solvers.scaling.newton import newton_solve, pair_newton_price
 from otframe.solvers.scaling.scheme import Scheme, Sweep
 

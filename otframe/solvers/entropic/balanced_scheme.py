@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import dot, log, precision, total
+from otframe.backends.arrays import dot, finite, log, precision, total
 from otframe.geometry import Geometry
 from otframe.geometry.stored_kernels import steady_transforms
 from otframe.geometry.transforms import SoftTransforms
@@ -41,9 +41,7 @@ class BalancedScheme(Scheme):
         return self._finite(self._at(epsilon).columns(f + epsilon * self._log_a))
 
     def _finite(self, potential: Array) -> Array:
-        """An empty atom may be forbidden every partner; any potential is then right for it."""
-        xp = namespace(potential)
-        return xp.where(xp.isinf(potential), 0.0, potential) if self._has_empty_atoms else potential
+        return finite(potential) if self._has_empty_atoms else potential
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp = namespace(z)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from otframe.backends import Array, Place, namespace
+from otframe.backends.arrays import finite
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.moments import cost_spread
@@ -64,7 +65,7 @@ def warm_potentials(run: Run, shape: tuple[int, ...]) -> tuple[Array, ...] | Non
         raise InputError(
             f"init has potentials of sizes {found}, but this problem needs {shape}. Leave out init."
         )
-    return tuple(namespace(p).where(namespace(p).isfinite(p), p, 0.0) for p in potentials)
+    return tuple(map(finite, potentials))
 
 
 def entropic_plan(

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from otframe.backends import HostArray, from_host, to_host
-from otframe.backends.arrays import precision
+from otframe.backends.arrays import finite, precision
 from otframe.geometry.joint import joint_transform, outer_sum
 from otframe.geometry.tuples import lowest_tuples, tuple_incidence
 from otframe.plans.joint import SparseJoint, staircase
 from otframe.problems.base import Result
 from otframe.problems.multimarginal import MultiMarginal
-from otframe.problems.several import finite
 from otframe.solvers.base import Solver
 from otframe.solvers.linear_program import Program, optimise
 from otframe.solvers.loop import Run
+from otframe.solvers.proof import proven
 from otframe.solvers.registry import register
 
 if TYPE_CHECKING:
@@ -51,10 +51,11 @@ class MultiMarginalLP(Solver[MultiMarginal]):
         potentials = [np.zeros(size) for size in costs.shape]
         for axis in range(costs.ndim):
             potentials[axis] = finite(joint_transform(costs, potentials, axis, 0.0))
-        keys, masses, duals = optimise(program, np.concatenate(potentials), precision(like), run)
+        keys, masses, duals, size = optimise(program, np.concatenate(potentials), precision(like), run)
         indices = [from_host(index.copy(), like) for index in np.unravel_index(keys, costs.shape)]
         plan = SparseJoint(indices, from_host(masses, like), costs.shape)
-        return Result(plan, tuple(from_host(part, like) for part in program.split(duals)))
+        result = Result(plan, tuple(from_host(part, like) for part in program.split(duals)))
+        return proven(problem, result, run, size)
 
 
 class _Tuples(Program):

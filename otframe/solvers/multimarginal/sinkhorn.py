@@ -9,7 +9,7 @@ from itertools import accumulate
 import array_api_extra as xpx
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import divide, dot, exp, full, log, precision, total
+from otframe.backends.arrays import divide, dot, exp, finite, full, log, precision, total
 from otframe.geometry.cost_matrix import stored_costs
 from otframe.geometry.joint import StoredTensor, joint_transform, outer_sum
 from otframe.geometry.moments import cost_spread
@@ -17,7 +17,6 @@ from otframe.geometry.transforms import SoftTransforms
 from otframe.plans.joint import DenseJoint
 from otframe.problems.base import Result
 from otframe.problems.multimarginal import MultiMarginal
-from otframe.problems.several import finite
 from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.loop import Run

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import clip, divide, dot, full, masked_product, precision, total
+from otframe.backends.arrays import clip, divide, dot, finite, full, masked_product, precision, total
 from otframe.divergences.duals import Dual
 from otframe.geometry import Geometry
 from otframe.problems.regularised import slacks
@@ -81,7 +81,7 @@ class RegularisedScheme(Scheme):
         for _, slopes, factor in self._model(z, epsilon / self.softness):
             diagonal, overlap = diagonal + slopes, overlap + xp.sum(factor * factor, axis=0)
         found = overlap / diagonal
-        return xp.where(xp.isfinite(found), found, 0.0)
+        return finite(found)
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
         xp, b, epsilon = namespace(z), self.weights, epsilon / self.softness

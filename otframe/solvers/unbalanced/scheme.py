@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import clip, divide, dot, log, precision, total
+from otframe.backends.arrays import clip, divide, dot, finite, log, precision, total
 from otframe.geometry import Geometry
 from otframe.geometry.stored_kernels import steady_transforms
 from otframe.geometry.transforms import SoftTransforms
@@ -112,7 +112,7 @@ class RelaxedScheme(Scheme):
         row_logs, column_logs = (xp.log(clip(own.masses + own.curvature, _TINY)) for own in (rows, columns))
         squared = SoftTransforms(self._geometry, epsilon / 2).columns(rows.exponent - epsilon / 2 * row_logs)
         found = xp.exp(2 * (columns.exponent - squared) / epsilon - column_logs)
-        return xp.where(xp.isfinite(found), found, 0.0)
+        return finite(found)
 
     def newton_direction(self, z: Array, epsilon: float, damping: float) -> Array:
         xp, (rows, columns) = namespace(z), self._plan_at(z, epsilon)
@@ -154,6 +154,4 @@ class RelaxedScheme(Scheme):
 
 
 def _finite(transform: Array, side: Side) -> Array:
-    """An empty atom may be forbidden every partner; any potential is then right for it."""
-    xp = namespace(transform)
-    return xp.where(xp.isinf(transform), 0.0, transform) if side.has_empty_atoms else transform
+    return finite(transform) if side.has_empty_atoms else transform

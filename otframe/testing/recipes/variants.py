@@ -51,6 +51,6 @@ RECIPES = [
     Recipe("ky-fan", lambda data: Spectral(*data.measures, gauge=KyFan(1)), without=("matrix_free",)),
     Recipe("barycentric-weak", lambda data: Weak(*data.measures), without=("matrix_free",)),
     Recipe("robust", lambda data: _robust(data, 2), without=("matrix_free", "padding")),
-    Recipe("inverse-exact", lambda data: _inverse(data, 0), without=_FIXED),
-    Recipe("inverse-entropic", lambda data: _inverse(data, 0.5), without=_FIXED),
+    Recipe("inverse-exact", lambda data: _inverse(data, 0), without=_FIXED, degree=0),
+    Recipe("inverse-entropic", lambda data: _inverse(data, 0.5), without=_FIXED, degree=0),
 ]

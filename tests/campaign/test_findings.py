@@ -1,0 +1,98 @@
+"""Cases that the campaign found, each with its independent answer."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+
+import otframe as otf
+from otframe.divergences import KL, TV, ChiSquare
+
+
+def brackets(solution, value, gap):
+    bounds = solution._bounds()
+    return bounds.lower <= value + 1e-12 and value - 1e-12 <= bounds.upper and bounds.gap <= gap
+
+
+def test_the_certificate_of_a_blurred_plan_is_as_tight_as_its_residual():
+    a, costs, epsilon = np.array([0.07, 0.93]), np.array([[0.0, 2], [2, 0]]), 700
+    problem = otf.Balanced(a, a, costs, epsilon=epsilon)
+    # The odds ratio of a 2×2 plan is exp(4 / ε), which is a quadratic equation in its off-diagonal mass.
+    moved = np.roots([np.exp(4 / epsilon) - 1, 1, -a.prod()]).max()
+    plan = np.diag(a - 2 * moved) + moved
+    value = 4 * moved + epsilon * (plan * np.log(plan / np.outer(a, a))).sum()
+    solution = otf.solve(problem)
+    short = solution._replace(plan=solution.plan._scaled(np.array([1, 1 - 1e-5]), np.ones(2)))
+    assert brackets(short, value, 1e-4)
+
+
+def test_mass_that_rerouting_leaves_behind_is_paid_for():
+    costs = np.array([[0.3, 1e20], [1e20, 0.7]])
+    a, b = np.array([0.5, 0.5]), np.array([0.5 + 2.0**-30, 0.5 - 2.0**-30])
+    solution = otf.solve(otf.Balanced(a, b, costs))
+    short = solution._replace(plan=otf.plans.DensePlan(np.diag(np.minimum(a, b))))
+    assert short._bounds().upper >= 2.0**-30 * 1e20 * (1 - 1e-6)
+
+
+def test_a_huge_cost_acts_as_a_forbidden_one_in_a_penalised_barycenter():
+    def value(prohibitive):
+        tables = [np.array([[0.0], [prohibitive]]), np.array([[1.0], [-2.0]]), np.array([[1.0], [-2.0]])]
+        problem = otf.Barycenter([[1.0]] * 3, cost=tables, penalty=(TV(1), KL(1)), epsilon=0.1)
+        solution = otf.solve(problem)
+        assert solution.certificate().gap < 1e-5
+        return solution.value
+
+    assert value(1e20) == pytest.approx(value(1e3), rel=1e-6)
+
+
+@pytest.mark.parametrize("penalty", [(ChiSquare(0.01), ChiSquare(0.01)), (KL(0.01), TV(0.01))])
+def test_a_barycenter_that_underflows_keeps_its_upper_bound(penalty):
+    weights, costs = np.float32([0.6]), np.float32([[0.3]])
+    solution = otf.solve(otf.Barycenter([weights], cost=[costs], penalty=penalty, epsilon=1e-3))
+    assert brackets(solution, float(penalty[1]([0.0], [0.6])), 1e-6)
+
+
+def test_singular_gaussians_have_a_closed_certificate():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        first, second = random.normal(size=(5, 2)), random.normal(size=(5, 1))
+        measures = [otf.Gaussian(np.zeros(5), own @ own.T) for own in (first, second)]
+        distance = (first**2).sum() + (second**2).sum() - 2 * np.linalg.norm(first.T @ second)
+        assert brackets(otf.solve(otf.Barycenter(measures, [0.64, 0.36])), 0.64 * 0.36 * distance, 1e-4)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_linear_program_does_not_overlook_a_light_atom_that_pays_a_huge_cost(axis):
+    weights, costs = [np.array([1, 1e-13]), np.array([1 + 1e-13])], np.array([[0.5], [1e20]])
+    problem = otf.MultiMarginal(weights[::-1], costs.T) if axis else otf.MultiMarginal(weights, costs)
+    with pytest.raises(otf.ConvergenceError, match="orders of magnitude") as raised:
+        otf.solve(problem)
+    assert raised.value.solution.status == "unproven"
+    assert raised.value.solution.certificate().lower == pytest.approx(1e7, rel=1e-6)
+
+
+def test_a_barycenter_past_the_ratios_of_its_linear_program_is_not_converged():
+    """The optimum creates e^100 times the mass."""
+    problem = otf.Barycenter([[1.0], [1.0]], cost=[[[-1.0]], [[0.5]]], penalty=(ChiSquare(0.01), KL(0.01)))
+    assert not otf.solve(problem, on_failure="ignore").converged
+
+
+def test_bottleneck_bounds_agree_on_atoms_of_negligible_mass():
+    a, b = np.array([1, 2e-300]), np.array([1, 1e-300, 1e-300])
+    solution = otf.solve(otf.Bottleneck(a, b, [[0, 0, 0], [3, 1, 2.0]]))
+    bounds = solution._replace(potentials=(np.array([0, 1.0]), np.zeros(3)))._bounds()
+    assert bounds.lower <= solution.value <= bounds.upper
+
+
+def test_gromov_bounds_hold_where_epsilon_is_lost_in_rounding():
+    for seed in range(8):
+        x, y = np.random.default_rng(seed).normal(size=(2, 3, 2))
+        spaces = (otf.Space(points, otf.costs.SqEuclidean()) for points in (x, y))
+        solution = otf.solve(otf.GromovWasserstein(*spaces, epsilon=1e-14), max_iter=3, on_failure="ignore")
+        u, v = (((points[:, None] - points) ** 2).sum(-1) for points in (x, y))
+        losses = (u[:, None, :, None] - v[None, :, None, :]) ** 2
+        least = min(
+            np.einsum("ijkl,ij,kl", losses, plan, plan)
+            for plan in (np.eye(3)[list(order)] / 3 for order in permutations(range(3)))
+        )
+        assert solution._bounds().upper >= least * (1 - 1e-6)
