@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _FLOAT32_ACCURACY = 5e-8
 _CACHE_BYTES = 32 * 2**20
+_LEAST_SHARED_PASS = 2**19  # entries; fewer stay in the cache from one pass to the next
 _LEAST_EXPONENT = -350.0  # keeps products of scalings and entries clear of the subnormal numbers
 
 
@@ -37,8 +38,26 @@ class SoftTransforms:
         """−ε log Σᵢ exp((fᵢ − Cᵢⱼ) / ε)."""
         return self._softmin(self.transposed, f)
 
+    def expect(self, logs: Array, slope: float = 1.0, level: Array = 0.0) -> None:
+        """A hint, so that two soft-mins may share a pass.
+
+        The next `rows`, h, will be followed by the `columns` of level + slope · (h − level) + ε · logs.
+        """
+
     def _softmin(self, geometry: Geometry, potential: Array) -> Array:
         return Place.of(potential).receive(geometry.softmin(self._place.receive(potential), self.epsilon))
+
+
+class _Foreseen(NamedTuple):
+    """The column sums for the potential `f`, whose scaling peaks at 1 after `shift`."""
+
+    f: HostArray
+    sums: HostArray
+    shift: np.float64
+
+    def is_for(self, f: HostArray, epsilon: float) -> bool:
+        near = np.abs(f - self.f) <= 2.0**-50 * (np.abs(f) + 100 * epsilon)
+        return bool(np.isfinite(self.shift) and np.where(np.isfinite(f), near, f == self.f).all())
 
 
 class AbsorbedTransforms(SoftTransforms):
@@ -56,6 +75,8 @@ class AbsorbedTransforms(SoftTransforms):
         self._f = np.zeros(costs.rows, costs.left.dtype)
         self._g = np.zeros(costs.columns, costs.left.dtype)
         self._repairs = np.inf
+        self._expected: tuple[float, HostArray] | None = None
+        self._foreseen: _Foreseen | None = None
 
     @staticmethod
     def storage(costs: Costs, accuracy: float, memory_budget: float) -> Any:
@@ -67,25 +88,49 @@ class AbsorbedTransforms(SoftTransforms):
         cheap = narrow and 0 < costs.right.shape[0] <= 4 and costs.power in (0.5, 1)
         return dtype if size <= (min(memory_budget, _CACHE_BYTES) if cheap else memory_budget) else None
 
+    def expect(self, logs: Array, slope: float = 1.0, level: Array = 0.0) -> None:
+        if self._stored.size >= _LEAST_SHARED_PASS:
+            self._expected = slope, (1 - slope) * float(level) + self.epsilon * to_host(logs)
+
     def rows(self, g: Array) -> Array:
         from otframe.kernels.gibbs import apply_rows
 
         if self._repairs >= 1:
             self._absorb(to_host(g))
         scaling, shift = self._scaling(to_host(g), self._g)
-        sums = np.empty(len(self._f))
-        self._apply(apply_rows, scaling, sums)
-        return self._soft_values(self.geometry, g, sums, self._f - shift)
+        sums, base = np.empty(len(self._f)), self._f - shift
+        expected, self._expected, self._foreseen = self._expected, None, None
+        if expected is None:
+            self._apply(apply_rows, scaling, sums)
+        else:
+            self._foreseen = self._both(scaling, base, *expected, sums)
+        return self._soft_values(self.geometry, g, sums, base)
+
+    def _both(
+        self, scaling: HostArray, base: HostArray, slope: float, offsets: HostArray, sums: HostArray
+    ) -> _Foreseen:
+        from otframe.kernels.gibbs import apply_both
+
+        levels = slope * base + offsets - self._f
+        shift = levels.max()
+        levels = (levels - shift) / self.epsilon
+        received = sum(self._apply(apply_both, scaling, levels, slope, _LEAST_EXPONENT, sums))
+        logs = np.log(sums)
+        peak = (levels - slope * logs).max()
+        f = slope * (base - self.epsilon * logs) + offsets
+        return _Foreseen(f, received * np.exp(-peak), shift + self.epsilon * peak)
 
     def columns(self, f: Array) -> Array:
         from otframe.kernels.gibbs import apply_columns
 
         if self._repairs == np.inf:
             return super().columns(f)
-        scaling, shift = self._scaling(to_host(f), self._f)
-        return self._soft_values(
-            self.transposed, f, sum(self._apply(apply_columns, scaling)), self._g - shift
-        )
+        if self._foreseen is not None and self._foreseen.is_for(to_host(f), self.epsilon):
+            _, sums, shift = self._foreseen
+        else:
+            scaling, shift = self._scaling(to_host(f), self._f)
+            sums = np.add.reduce(self._apply(apply_columns, scaling))
+        return self._soft_values(self.transposed, f, sums, self._g - shift)
 
     def _absorb(self, g: HostArray) -> None:
         from otframe.kernels.gibbs import absorb_rows
@@ -98,16 +143,15 @@ class AbsorbedTransforms(SoftTransforms):
 
     def _scaling(self, potential: HostArray, absorbed: HostArray) -> tuple[HostArray, np.float64]:
         """exp((potential − absorbed − shift) / ε), which peaks at 1, and that shift."""
-        change = np.fmax(
-            np.subtract(potential, absorbed, dtype=np.float64), -np.inf
-        )  # −inf − −inf is no weight
+        # An empty atom gives −inf − −inf, which `fmax` turns back into no weight.
+        change = np.fmax(np.subtract(potential, absorbed, dtype=np.float64), -np.inf)
         shift = change.max()
         return np.exp(np.maximum((change - shift) / self.epsilon, _LEAST_EXPONENT)), shift
 
-    def _apply(self, kernel: Any, *vectors: HostArray) -> list[Any]:
+    def _apply(self, kernel: Any, *arguments: Any) -> list[Any]:
         from otframe.kernels.threads import over_rows
 
-        return over_rows(kernel, len(self._stored), self._stored.size / 4, self._stored, *vectors)
+        return over_rows(kernel, len(self._stored), self._stored.size / 4, self._stored, *arguments)
 
     def _soft_values(self, geometry: Geometry, potential: Array, sums: Array, base: HostArray) -> Array:
         values = base - self.epsilon * np.log(sums)

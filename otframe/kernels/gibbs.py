@@ -158,3 +158,34 @@ def apply_columns(start: int, stop: int, stored: Floats, u: Floats) -> Floats:
         for j in range(len(out)):
             out[j] += u0 * r0[j]
     return out
+
+
+@vector_kernel
+def apply_both(
+    start: int, stop: int, stored: Floats, v: Floats, levels: Floats, slope: float, least: float, sums: Floats
+) -> Floats:
+    """`apply_rows` into `sums`, and `apply_columns` for u = exp(levels) / sums^slope, but at least exp(least).
+
+    Each row is used again while it is in the cache.
+    """
+    out, u, last = np.zeros(len(v)), np.empty(4), stop - 1
+    for i in range(start, stop, 4):
+        r0, r1, r2, r3 = (
+            stored[i],
+            stored[min(i + 1, last)],
+            stored[min(i + 2, last)],
+            stored[min(i + 3, last)],
+        )
+        t0 = t1 = t2 = t3 = 0.0
+        for j in range(len(v)):
+            t0, t1, t2, t3 = t0 + r0[j] * v[j], t1 + r1[j] * v[j], t2 + r2[j] * v[j], t3 + r3[j] * v[j]
+        u[0], u[1], u[2], u[3] = t0, t1, t2, t3
+        for k in range(4):
+            if i + k > last:
+                u[k] = 0.0
+            else:
+                sums[i + k], u[k] = u[k], np.exp(max(levels[i + k] - slope * np.log(u[k]), least))
+        u0, u1, u2, u3 = u[0], u[1], u[2], u[3]
+        for j in range(len(out)):
+            out[j] += u0 * r0[j] + u1 * r1[j] + u2 * r2[j] + u3 * r3[j]
+    return out

@@ -52,6 +52,10 @@ class Side(ABC):
     def update(self, h: Array, epsilon: float) -> Array:
         """The best potential, given the finite c-transform `h` (soft if ε > 0) of the other side's."""
 
+    def update_slope(self, epsilon: float) -> float | None:
+        """The factor by which `update` multiplies, if that is all it usually does."""
+        return None
+
     def respond(self, h: Array, epsilon: float) -> Array:
         """`update`, where `h` is infinite at any atom that is out of reach."""
         return self.update(h, epsilon)
@@ -130,6 +134,11 @@ class Penalised(Side):
 
     def update(self, h: Array, epsilon: float) -> Array:
         return clip(self.dual.prox(h, epsilon) if epsilon else h, self.floor, self.far)
+
+    def update_slope(self, epsilon: float) -> float | None:
+        return (
+            1 / (1 + epsilon / self.dual.weight) if self.is_exact or isinstance(self.dual, KLDual) else None
+        )
 
     def respond(self, h: Array, epsilon: float) -> Array:
         xp, unreachable = namespace(h), h == math.inf

@@ -115,6 +115,24 @@ def test_absorbed_kernel_follows_potentials_that_jump(accuracy):
             assert np.allclose(transforms.columns(f), geometry.T.softmin(f, 0.01), rtol=0, atol=accuracy)
 
 
+@pytest.mark.parametrize("slope", [1, 0.7])
+@pytest.mark.parametrize("accuracy", [1e-6, 1e-12])
+def test_a_hint_changes_no_soft_min(accuracy, slope):
+    """Large enough that both soft-mins share a pass, and with rows that do not fill the last group of four."""
+    x, _, y, _ = random_clouds(803, 700)
+    geometry, random = PointCloud(x, y), np.random.default_rng(0)
+    transforms = geometry._transforms_at(0.01, accuracy)
+    for size, surprise in ((0, 0), (0.01, 0), (0.01, 1e-3), (1, 0), (50, 0), (0.1, 0)):
+        offsets, g = size * random.normal(size=803), size * random.normal(size=700)
+        offsets[5] = g[3] = -np.inf
+        with np.errstate(all="ignore"):
+            transforms.expect(offsets / 0.01, slope, size)
+            h = transforms.rows(g)
+            f = size + slope * (h - size) + offsets + surprise * random.normal(size=803)
+            assert np.allclose(h, geometry.softmin(g, 0.01), rtol=0, atol=accuracy)
+            assert np.allclose(transforms.columns(f), geometry.T.softmin(f, 0.01), rtol=0, atol=accuracy)
+
+
 def test_a_subclass_that_changes_the_formula_loses_the_shortcut():
     class Doubled(costs.SqEuclidean):
         def __call__(self, x, y):

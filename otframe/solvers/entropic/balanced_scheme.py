@@ -45,6 +45,7 @@ class BalancedScheme(Scheme):
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp = namespace(z)
+        self._at(epsilon).expect(self._log_a)
         f = self._f = self._rows(z, epsilon)
         image = self._columns(f, epsilon)
         received = xp.exp(self._log_b + (z - image) / epsilon)

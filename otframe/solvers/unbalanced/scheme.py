@@ -54,10 +54,14 @@ class RelaxedScheme(Scheme):
             self._transforms = steady_transforms(self._geometry, epsilon, self._accuracy)
         return self._transforms
 
-    def _rows(self, z: Array, epsilon: float) -> tuple[Array, Array, Array, Array]:
+    def _rows(
+        self, z: Array, epsilon: float, *, then_columns: bool = False
+    ) -> tuple[Array, Array, Array, Array]:
         """The best f, the feasible g nearest to z, their offset, and the soft c-transform of g."""
         g = clip(z, self._second.floor, self._second.far)
         offset = dot(g, self._shares)
+        if then_columns and (slope := self._first.update_slope(epsilon)) is not None:
+            self._at(epsilon).expect(self._log_a, slope, offset)
         h = self._at(epsilon).rows(g - offset + epsilon * self._log_b) - offset
         h = _finite(h, self._first)
         return self._first.update(h, epsilon), g, offset, h
@@ -68,7 +72,7 @@ class RelaxedScheme(Scheme):
 
     def sweep(self, z: Array, epsilon: float) -> Sweep:
         xp, first, second = namespace(z), self._first, self._second
-        f, g, offset, h = self._rows(z, epsilon)
+        f, g, offset, h = self._rows(z, epsilon, then_columns=True)
         k = self._columns(f, offset, epsilon)
         image = second.update(k, epsilon)
         received, wanted = (xp.exp(clip(self._log_b + (p - k) / epsilon, most=_MOST_LOG)) for p in (g, image))
