@@ -196,7 +196,7 @@ def test_gradients_in_asymmetric_matrices(options):
 
     def solved(matrix, **start):
         problem = otf.GromovWasserstein(otf.Space(a, matrix), otf.Space(b, second), **options)
-        return quick(problem, tol=1e-8, **start)
+        return (otf.solve if start else quick)(problem, tol=1e-8, **start)
 
     leaf, start = torch.tensor(first, requires_grad=True), solved(first)
     solved(leaf, init=start).value.backward()
@@ -290,3 +290,9 @@ def test_float32_differences_give_the_same_entropic_plan(monkeypatch, on, direct
     monkeypatch.setattr("otframe.solvers.gromov.gibbs_descent._MANY_MOMENTS", 0)
     found = otf.solve(problem, init=start, tol=1e-9)
     assert abs(host(found.plan.dense()) - host(expected.plan.dense())).sum() < 2e-8
+
+
+def test_restarts_cannot_go_with_init():
+    problem = otf.GromovWasserstein(*np.random.default_rng(0).normal(size=(2, 4, 2)))
+    with pytest.raises(otf.InputError, match="restarts"):
+        otf.solve(problem, otf.solvers.GromovConditionalGradient(restarts=2), init=otf.solve(problem))

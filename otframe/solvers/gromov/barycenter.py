@@ -51,9 +51,8 @@ class GromovBlockDescent(Solver[GromovBarycenter]):
         problem = move(problem, Place.of(problem.like).widened())
         guess = centre = self._first_guess(problem, run.init)
         restarts = min(_RESTARTS, *map(cheap_restarts, problem._comparisons(*guess)))
-        solver = (GromovSinkhorn if problem.epsilon else GromovConditionalGradient)(
-            restarts=restarts, seed=self.seed
-        )
+        method = GromovSinkhorn if problem.epsilon else GromovConditionalGradient
+        solver, resumer = method(restarts=restarts, seed=self.seed), method()
         found: list[Solution] = []
         value, searches, scale = math.inf, _SEARCHES, problem._spread() or 1.0
 
@@ -67,7 +66,7 @@ class GromovBlockDescent(Solver[GromovBarycenter]):
             centre, comparisons = guess, problem._comparisons(*guess)
             starts: list[Solution | None] = [*found] or [None] * len(comparisons)
             found = [
-                run.solve(each, solver, init=start, tol=run.tol)
+                run.solve(each, resumer if start else solver, init=start, tol=run.tol)
                 for each, start in zip(comparisons, starts, strict=True)
             ]
             fall = min((value - total_of(found)) / scale, 1.0)

@@ -83,6 +83,8 @@ class MultiStart(Solver[GromovWasserstein]):
         """Each is asked for after the last has been followed; `best()` is the best descent so far."""
 
     def solve(self, problem: GromovWasserstein, run: Run) -> Result:
+        if self.restarts and run.init is not None:
+            raise InputError("With init there is one descent, from its plan. Leave out restarts, or init.")
         # The distortion is a small difference of large sums, which float32 cannot hold.
         place = Place.of(problem.like).widened()
         wide, start = move((problem, _initial_plan(problem, run)), place)
