@@ -1,8 +1,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -44,15 +44,11 @@ class TorchAdapter(Adapter):
     def has_float64(self, device: Any) -> bool:
         return bool(device.type != "mps")
 
-    @contextmanager
-    def activate(self, device: Any) -> Iterator[None]:
+    def activate(self, device: Any) -> AbstractContextManager[Any]:
         torch = _torch()
         # Autocast would run the solver's matrix products in half precision.
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            with torch.autocast(device.type, enabled=False):
-                yield
-        else:
-            yield
+        casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+        return torch.autocast(device.type, enabled=False) if casts else nullcontext()
 
     def tile_size(self, device: Any) -> int:
         return 2**20 if device.type == "cpu" else GPU_TILE_SIZE
@@ -83,9 +79,8 @@ class TorchAdapter(Adapter):
         return matrix.topk(k, dim=1, largest=False, sorted=False).indices
 
     def _take(self, array: Array, indices: Array) -> Array:
-        return array.index_select(
-            0, indices
-        )  # the portable `take` spends three more passes on negative indices
+        # The portable `take` spends three more passes on negative indices.
+        return array.index_select(0, indices)
 
     def snapshot(self, array: Array) -> Array:
         # A parameter stays live, so that an optimiser's in-place steps reach the next solve.

@@ -9,6 +9,7 @@ import numpy as np
 
 from otframe.backends import Array, adapter_of, from_host, namespace, to_host
 from otframe.backends.arrays import logsumexp, on_cpu, quietly
+from otframe.geometry.base import ALL, spans
 from otframe.geometry.lifted import LiftedKernel
 
 
@@ -40,15 +41,12 @@ def _log_product(logs: Array, lines: Array) -> Array:
     adapter, (n, m), count = adapter_of(lines), logs.shape, lines.shape[0]
     height = max(1, adapter.tile_size(lines.device) // (m * count))
 
-    def strip(start: int) -> Array:
-        return logsumexp(logs[start : min(start + height, n), None, :] + lines)
+    def strip(rows: slice) -> Array:
+        return logsumexp(logs[rows, None, :] + lines)
 
     if height >= n:
-        return strip(0)
+        return strip(ALL)
     tracked = adapter.tracks_gradient(logs) or adapter.tracks_gradient(lines)
     return namespace(lines).concat(
-        [
-            adapter.recompute(partial(strip, start)) if tracked else strip(start)
-            for start in range(0, n, height)
-        ]
+        [adapter.recompute(partial(strip, rows)) if tracked else strip(rows) for rows in spans(n, height)]
     )

@@ -84,7 +84,7 @@ class Staggered:
     def __init__(
         self, shape: Sequence[int], widths: Sequence[float], like: Array, growth: float | None = None
     ) -> None:
-        self.growth, self.ways = growth, range(len(shape) + (growth is not None))
+        self.growth = growth
         self._axes: list[_Axis] = []
         stiffness, overlap = np.full((), growth**-2 if growth else 0.0), np.full((), float(bool(growth)))
         for size, width in zip(shape, widths, strict=True):

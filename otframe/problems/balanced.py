@@ -18,6 +18,7 @@ from otframe.problems.bounds import dual_bound, mass_tolerance, primal_bound
 from otframe.problems.epsilon import Relative
 from otframe.problems.implicit import implicit_plan
 from otframe.problems.pairwise import PairwiseProblem
+from otframe.problems.precise import entry_rounding
 from otframe.problems.report import Certificate
 
 Variant = TypeVar("Variant", bound=type[Problem])
@@ -133,11 +134,11 @@ class Balanced(PairwiseProblem):
         a, b = self.marginals
         g = namespace(b).zeros_like(b) if solution.potentials is None else solution.potentials[1]
         lower, magnitude = dual_bound(self.geometry, a, b, g, self.epsilon)
-        upper = primal_bound(self.geometry, a, b, solution.plan, self.epsilon, solution._rounding, lower, g)
+        upper = primal_bound(
+            self.geometry, a, b, solution.plan, self.epsilon, solution._rounding, lower, solution.potentials
+        )
         rounding = 4 * solution._rounding * magnitude
-        if self.epsilon:
-            # An entry of the plan is the exponential of potentials over ε, and so only as precise as that ratio.
-            upper += magnitude * min(precision(a) * magnitude / (self.epsilon * total(a)), 1.0)
+        upper += magnitude * entry_rounding(solution.plan)
         return Certificate(lower - rounding, upper + rounding)
 
     def differentiate(self, solution: Solution) -> Solution:

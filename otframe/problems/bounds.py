@@ -62,13 +62,13 @@ def primal_bound(
     epsilon: float,
     rounding: float,
     lower: float,
-    g: Array | None = None,
+    potentials: Sequence[Array] | None = None,
 ) -> float:
     """At least the objective of a coupling close to `plan`.
 
     The plan is scaled down until no marginal is exceeded, and what is then missing is sent as a product
     (Altschuler, Weed and Rigollet's rounding). Where that would use prohibitive pairs, it is rerouted.
-    The little that rerouting may leave behind is charged at the prices that the potential `g` implies.
+    The little that is left behind is charged at the `potentials`.
     """
     xp, mass = namespace(a), total(a)
     if not (all_finite(plan.marginals[0]) and all_finite(plan.marginals[1])):
@@ -77,11 +77,10 @@ def primal_bound(
     missing = min(total(unsent), total(unmet))
     kept = _objective(geometry, a, b, plan, epsilon)
     if missing <= 8 * 2.0**-52 * mass:
-        return (
-            kept
-            if epsilon
-            else kept + _starved_cost(geometry, unsent, a, b) + _starved_cost(geometry.T, unmet, b, a)
-        )
+        if epsilon:
+            return kept
+        starved = _starved_cost(geometry, unsent, a, b) + _starved_cost(geometry.T, unmet, b, a)
+        return kept + max(starved, shortfall_cost(potentials, (a, b), plan.marginals))
     unmet = unmet / total(unmet)
     added = total(masked_product(unsent, geometry.cost_product(unmet[:, None])[:, 0]))
     if epsilon:
@@ -91,16 +90,16 @@ def primal_bound(
         return kept + added
     if (repaired := rerouted(geometry, a, b, plan, mass_tolerance(rounding) * mass)) is None:
         return kept + added
-    upper = _objective(geometry, a, b, repaired, epsilon)
-    if g is not None:
-        upper += shortfall_cost((c_transform(geometry, finite(g), b, epsilon), g), (a, b), repaired.marginals)
-    return min(kept + added, upper)
+    charge = shortfall_cost(potentials, (a, b), repaired.marginals)
+    return min(kept + added, _objective(geometry, a, b, repaired, epsilon) + charge)
 
 
 def shortfall_cost(
-    potentials: Sequence[Array], weights: Sequence[Array], marginals: Sequence[Array]
+    potentials: Sequence[Array] | None, weights: Sequence[Array], marginals: Sequence[Array]
 ) -> float:
     """The mass that the marginals lack, priced by the potentials."""
+    if potentials is None:
+        return 0.0
     parts = zip(potentials, weights, marginals, strict=True)
     return sum(total(abs(finite(f)) * clip(want - have, 0.0)) for f, want, have in parts)
 

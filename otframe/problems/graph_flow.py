@@ -74,19 +74,19 @@ class GraphFlow(Balanced):
         lower, magnitude = dual_bound(self.geometry, a, b, g, 0.0)
         sent, received = (to_host(part) for part in (b + flow.marginals[0], a + flow.marginals[1]))
         excess = np.where(np.abs(received - sent) > 2.0**-49 * sent, received - sent, 0.0)
-        completion = self._completion(excess, mass_tolerance(solution._rounding) * total(a))
+        completion = self._completion(excess, sent, mass_tolerance(solution._rounding) * total(a))
         forward = bool((to_host(flow.masses) >= 0).all())
         upper = float(flow._cost(self.geometry._edges)) + completion if forward else math.inf
         rounding = 4 * solution._rounding
         return Certificate(lower - rounding * magnitude, upper + rounding * (magnitude + upper))
 
-    def _completion(self, excess: HostArray, tolerance: float) -> float:
-        """The cost of evening out what the flow leaves over, through one hub in each strong component."""
+    def _completion(self, excess: HostArray, traffic: HostArray, tolerance: float) -> float:
+        """The cost of evening out what the flow leaves over, through the busiest node of each strong component."""
         paths = self.geometry._paths
         if np.abs(np.bincount(paths.components, excess)).sum() > 2 * tolerance:
             return math.inf
-        by_excess = np.argsort(-np.abs(excess))
-        hubs = by_excess[np.unique(paths.components[by_excess], return_index=True)[1]]
+        by_traffic = np.argsort(-traffic)
+        hubs = by_traffic[np.unique(paths.components[by_traffic], return_index=True)[1]]
         labels = np.full(len(excess), np.inf)
         labels[hubs] = 0.0
         inner = paths.within_components()

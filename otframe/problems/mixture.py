@@ -13,6 +13,7 @@ from otframe.backends.gradients import detach
 from otframe.backends.inputs import common_place
 from otframe.divergences import KL, Divergence
 from otframe.errors import InputError
+from otframe.geometry.base import spans
 from otframe.measures.bures import bures_map, is_regular, squared_bures, trace
 from otframe.measures.gaussian import Gaussian
 from otframe.measures.mixture import Mixture, stacked
@@ -73,10 +74,9 @@ class MixtureBalanced(Problem):
         if self._pairs:
             return xp.reshape(xp.stack([solution.value for solution in inner]), shape)
         (means, covs), (others, other_covs) = stacked(self.source.components), stacked(self.target.components)
-        height = max(1, adapter_of(covs).tile_size(covs.device) // (shape[1] * covs.shape[-1] ** 2))
+        height = adapter_of(covs).tile_size(covs.device) // (shape[1] * covs.shape[-1] ** 2)
         strips = []
-        for start in range(0, shape[0], height):
-            rows = slice(start, min(start + height, shape[0]))
+        for rows in spans(shape[0], height):
             shifts = means[rows, None, :] - others
             strips.append(dot(shifts, shifts) + squared_bures(covs[rows, None, ...], other_covs))
         return xp.concat(strips)

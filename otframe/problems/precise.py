@@ -28,12 +28,15 @@ def within_marginals(plan: Plan, a: Array, b: Array) -> tuple[Plan, Array, Array
 
 
 def entry_rounding(plan: Plan) -> float:
-    """The relative error of a typical entry, and so of the marginals after the plan is scaled to fit."""
+    """The relative error of the entries that make up the value, at most 1. Each is an exponential of f / ε."""
     if not isinstance(plan, GibbsPlan):
         return 0.0
-    size = sum(map(total, map(masked_product, plan.marginals, (abs(plan.f), abs(plan.g)))))
-    mass = total(plan.marginals[0])
-    return precision(plan.f) * size / mass / plan.epsilon if 0 < mass < math.inf else 0.0
+    xp = namespace(plan.f)
+    sizes = abs(xp.concat([plan.f, plan.g]))
+    shares = masked_product(xp.concat(plan.marginals), sizes)
+    if not 0 < (whole := total(shares)) < math.inf:
+        return 0.0
+    return min(2 * precision(plan.f) * total(masked_product(shares / whole, sizes)) / plan.epsilon, 1.0)
 
 
 def _shrinkage(have: Array, want: Array) -> Array:

@@ -25,7 +25,7 @@ from otframe.problems.balanced import (
     require_equal_masses,
 )
 from otframe.problems.base import Result, Solution
-from otframe.problems.bounds import c_transform, mass_tolerance
+from otframe.problems.bounds import c_transform, mass_tolerance, shortfall_cost
 from otframe.problems.epsilon import Relative
 from otframe.problems.pairwise import PairwiseProblem
 from otframe.problems.precise import within_marginals
@@ -120,7 +120,10 @@ class RegularisedBalanced(PairwiseProblem):
         if upper - lower <= 1e3 * abs(lower) * total(unsent) / total(a):
             return upper
         repaired = rerouted(self.geometry, a, b, plan, mass_tolerance(solution._rounding) * total(a))
-        return upper if repaired is None else min(upper, float(self._objective(repaired._strips())))
+        if repaired is None:
+            return upper
+        charge = shortfall_cost(solution.potentials, (a, b), repaired.marginals)
+        return min(upper, float(self._objective(repaired._strips())) + charge)
 
     def _objective(self, strips: Iterable[tuple[slice, Array]]) -> Array:
         (a, b), xp = self.marginals, namespace(self.like)

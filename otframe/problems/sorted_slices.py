@@ -10,6 +10,7 @@ import numpy as np
 
 from otframe.backends import Array, HostArray, Place, adapter_of, move, namespace, to_host
 from otframe.backends.arrays import arange, dot, on_cpu, quietly, scatter_add
+from otframe.geometry.base import spans
 from otframe.measures.quantiles import gather, merge_levels, sweep, sweep_potentials
 from otframe.plans import SparsePlan
 from otframe.problems.slices import Slices, Slopes
@@ -83,10 +84,8 @@ class SortedSlices(Slices):
         x, y, lines = self.clouds.x, self.clouds.y, self.frames[:, 0, :]
         count, atoms = lines.shape[0], x.shape[0] + y.shape[0]
         if not self._on_cpu:
-            step = max(1, adapter_of(x).tile_size(x.device) // atoms)
-            for start in range(0, count, step):
-                own = lines[start : min(start + step, count), :]
-                yield work(own @ x.T, own @ y.T)
+            for span in spans(count, adapter_of(x).tile_size(x.device) // atoms):
+                yield work(lines[span, :] @ x.T, lines[span, :] @ y.T)
             return
         from otframe.kernels.threads import over_rows, thread_count
 
@@ -114,9 +113,9 @@ class _RankCosts:
         if not isinstance(u, np.ndarray):
             xp = namespace(u)
             return self._between_sorted(xp.sort(u, axis=1, stable=False), xp.sort(v, axis=1, stable=False))
-        found, step = [], max(1, _CACHED_NUMBERS // (u.shape[1] + v.shape[1]))
-        for start in range(0, len(u), step):
-            own, other = u[start : start + step], v[start : start + step]
+        found = []
+        for span in spans(len(u), _CACHED_NUMBERS // (u.shape[1] + v.shape[1])):
+            own, other = u[span], v[span]
             own.sort()
             other.sort()
             found.append(self._between_sorted(own, other))

@@ -116,11 +116,8 @@ class _Generation:
         usable = reduced < np.diff(matrix.indptr)  # any other costs more than breaking its constraints
         unit, identity = demands.sum() / count, sparse.eye_array(count, format="csc")
         first, second = ("highs-ipm", "highs-ds") if count > _MANY_ROWS else ("highs-ds", "highs-ipm")
-        for method, presolve in (
-            (first, False),
-            (second, False),
-            (first, True),
-        ):  # each can fail on tiny entries
+        # Each can fail on tiny entries.
+        for method, presolve in ((first, False), (second, False), (first, True)):
             found = linprog(
                 np.concatenate([reduced[usable], np.ones(2 * count)]),
                 A_eq=sparse.hstack([matrix[:, usable], identity, -identity], format="csc"),

@@ -154,3 +154,7 @@ class Run:
         if solution.status is Status.INTERRUPTED or (required and not solution.converged):
             self.status, self._failed_loop = solution.status, f"{solution.solver}, inside {self.solver},"
         return solution
+
+    def _require_feasible(self, exact: Problem) -> None:
+        """Solve the problem without ε for its `InfeasibleError` alone: sweeps would diverge only slowly."""
+        self.solve(exact, required=False)

@@ -9,11 +9,15 @@ from otframe.solvers.loop import Run
 _GAP_PER_TOL, _LEAST_GAP = 30.0, 1e-5
 
 
+def closes(problem: Problem, result: Result, run: Run, size: float) -> bool:
+    """Whether the certificate's gap is small beside the value, or beside `size`."""
+    solution = problem.evaluate(result)
+    allowed = max(_GAP_PER_TOL * run.tol, _LEAST_GAP) * max(abs(float(solution.value)), size)
+    return solution.certificate().gap <= allowed
+
+
 def proven(problem: Problem, result: Result, run: Run, size: float) -> Result:
-    """`result`. The run ends as unproven unless the certificate closes, beside the value or `size`."""
-    if run.status is Status.CONVERGED:
-        solution = problem.evaluate(result)
-        allowed = max(_GAP_PER_TOL * run.tol, _LEAST_GAP) * max(abs(float(solution.value)), size)
-        if not solution.certificate().gap <= allowed:
-            run.status = Status.UNPROVEN
+    """`result`. The run ends as unproven unless its certificate `closes`."""
+    if run.status is Status.CONVERGED and not closes(problem, result, run, size):
+        run.status = Status.UNPROVEN
     return result

@@ -11,8 +11,8 @@ from tests.campaign.judge import judge
 
 quick = settings(max_examples=settings().max_examples // 2)
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
-light = st.sampled_from([1, 0, 1e-8, 1e-30, 1e-300])
-huge = st.sampled_from([1e9, 1e32, 1e250, np.inf])
+light = st.sampled_from([1, 0, 1e-8, 1e-13, 1e-17, 1e-30, 1e-300])
+huge = st.sampled_from([1e9, 1e15, 1e32, 1e250, np.inf])
 COSTS = [None, otf.costs.Euclidean(), otf.costs.Power(3), otf.costs.Power(0.5), otf.costs.Power(1, norm=1)]
 
 
@@ -29,8 +29,10 @@ def matrix(random, shape, prohibitive):
     return costs
 
 
-def settled(solution):
-    assert solution is None or solution.converged
+def settled(solution, *factors):
+    """Only atoms near the rounding of the mass may leave the value unproven."""
+    delicate = any(0 < factor < 1e-12 for factor in factors)
+    assert solution is None or solution.converged or (delicate and solution.status == "unproven")
 
 
 @quick
@@ -41,7 +43,7 @@ def test_light_atoms_beside_huge_costs(random, first, second, prohibitive, liste
     if listed:
         pairs = np.nonzero(costs < np.inf)
         costs = otf.geometry.SparseCost(sparse.coo_array((costs[pairs], pairs), shape=(n, m)))
-    settled(judge(lambda: otf.Balanced(a, b, costs), "network_simplex", scale=1, slack=0.01))
+    settled(judge(lambda: otf.Balanced(a, b, costs), "network_simplex", scale=1, slack=0.01), first, second)
 
 
 @quick
@@ -76,4 +78,4 @@ def test_graphs(solver, random, factor, long, directed):
     lengths[random.random((n, n)) < 0.2] *= long
     graph = otf.geometry.Graph(lengths if directed else np.maximum(lengths, lengths.T))
     a, b = weights(random, n, factor), weights(random, n, factor)
-    settled(judge(lambda: otf.Balanced(a, b, graph), solver, scale=1))
+    settled(judge(lambda: otf.Balanced(a, b, graph), solver, scale=1), factor)

@@ -4,6 +4,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 import otframe as otf
 from otframe.divergences import KL, TV, ChiSquare
@@ -96,3 +97,34 @@ def test_gromov_bounds_hold_where_epsilon_is_lost_in_rounding():
             for plan in (np.eye(3)[list(order)] / 3 for order in permutations(range(3)))
         )
         assert solution._bounds().upper >= least * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("weight", [1e-13, 1e-15, 1e-17])
+@pytest.mark.parametrize("n", [30, 200])
+def test_a_light_far_atom_pays_in_full_and_takes_no_digits_from_the_others(n, weight):
+    random = np.random.default_rng(n)
+    costs, a = random.random((n, n)), np.full(n, 1 / n)
+    rows, columns = linear_sum_assignment(costs)
+    source = np.append(a * (1 - weight), weight)
+    solution = otf.solve(otf.Balanced(source, a, np.vstack([costs, np.full(n, 1 / weight)])))
+    assert solution.value == pytest.approx(1 + costs[rows, columns].mean(), rel=1e-9)
+
+
+def test_a_flow_does_not_overlook_a_light_node_behind_a_huge_edge():
+    lengths = np.array([[0, 1, 0], [1, 0, 1e32], [0, 1e32, 0]])
+    problem = otf.Balanced([1, 0, 1e-30], [0, 1, 0], otf.geometry.Graph(lengths))
+    solution = otf.solve(problem, "edge_flow", on_failure="ignore")
+    assert solution.status == "unproven"
+    assert solution.certificate().upper >= 101
+
+
+def test_inverse_transport_goes_on_where_the_loss_is_nearly_flat():
+    """The features nearly decide the plan, so the minimum is at parameters far larger than ε."""
+    x = np.array([[300.0], [-500], [1], [-1]])
+    solution = otf.solve(otf.Inverse(np.eye(4) / 4, points=(x, x), epsilon=0.5, l1=1e-3))
+
+    def loss(theta):
+        forward = otf.solve(otf.Balanced([0.25] * 4, [0.25] * 4, theta * x @ x.T, epsilon=0.5), tol=1e-10)
+        return theta * (x**2).mean() + 0.5 * np.log(4) - forward.value + 1e-3 * abs(theta)
+
+    assert solution.value == pytest.approx(minimize_scalar(loss, bounds=(-5, 0)).fun, abs=3e-5)

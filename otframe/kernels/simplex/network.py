@@ -50,10 +50,12 @@ class FlowNetwork:
         self.settled = False
         #: The largest magnitude of a cost so far.
         self.largest_cost = 0.0
+        #: The mean magnitude of the cost that the flow pays.
+        self.mean_cost = 0.0
         self._root = root = len(supplies)
         self._guess = np.zeros(root) if guess is None else guess
         self._largest_guess = 0.0 if guess is None else float(np.abs(guess).max())
-        self._largest_potential = self._mean_cost = 0.0
+        self._largest_potential = 0.0
         self._growth = 1.0
         self._tree = empty_tree(root + 1)
         #: The supply that goes to the root and not to a demand.
@@ -109,7 +111,7 @@ class FlowNetwork:
         charge_root_arcs(self._tree, self._ends, self._costs, self._guess, penalty)
         outcome, pivots = self._pivot(_PIVOTS_A_RUN if budget is None else min(budget, _PIVOTS_A_RUN))
         self.settled = outcome == SETTLED
-        self.unplaced, self._mean_cost = tally(self._tree)
+        self.unplaced, self.mean_cost = tally(self._tree)
         if outcome == UNBOUNDED and penalty >= self._sufficient_penalty():
             raise ValueError("The arcs contain a cycle of negative cost, so the flow has no minimum.")
         if outcome == UNBOUNDED:  # the cycle may pass through the root
@@ -130,6 +132,9 @@ class FlowNetwork:
         self._tree.upward[tops], self._tree.flow[tops] = True, 0
         self.unplaced, self.settled = 0, False
 
+    def forget_guess(self) -> None:
+        self._guess, self._largest_guess, self.settled = np.zeros(self._root), 0.0, False
+
     def restore_precision(self, dust: int) -> bool:
         """Once all is placed, remove what makes the potentials dwarf the costs paid. True if it found any.
 
@@ -137,7 +142,7 @@ class FlowNetwork:
         forced over huge arcs. Empty huge arcs need nothing: they lose to the arcs to the root.
         """
         tree = self._tree
-        limit = _OUT_OF_SCALE * self._mean_cost
+        limit = _OUT_OF_SCALE * self.mean_cost
         if self._largest_potential <= limit:
             return False
         tails, heads, flows, nodes = self._tree_arcs()
@@ -149,7 +154,7 @@ class FlowNetwork:
             hang_from_root(tree, node)
         wild = self._largest_guess > limit
         if wild:
-            self._guess, self._largest_guess = np.zeros(self._root), 0.0
+            self.forget_guess()
         self.settled = not (wild or len(dusty))
         return not self.settled
 

@@ -23,6 +23,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import c_transform, primal_bound
 from otframe.problems.epsilon import Relative
 from otframe.problems.pairwise import declare_pair
+from otframe.problems.precise import entry_rounding
 from otframe.problems.report import Certificate
 from otframe.problems.several import as_measures, fixed_cost, largest_error, require_one_mass
 
@@ -114,10 +115,11 @@ class FixedBarycenter(Barycenter):
             f = c_transform(geometry, g, b, epsilon)
             gain = float(dot(g, b) + epsilon * negentropy(b))
             dual = gain + float(inner_product(a, f))
-            primal = primal_bound(geometry, a, b, plan, epsilon, solution._rounding, dual, g)
+            primal = primal_bound(geometry, a, b, plan, epsilon, solution._rounding, dual, (f, g))
             prices, lower = prices + share * f, lower + share * gain
-            upper += share * (primal + entropy_terms(a, b, epsilon))
-            magnitude += share * float(dot(abs(g), b) + dot(abs(finite(f)), a))
+            size = float(dot(abs(g), b) + dot(abs(finite(f)), a))
+            upper += share * (primal + entropy_terms(a, b, epsilon) + size * entry_rounding(plan))
+            magnitude += share * size
         # What is left is the least that any barycenter would pay at these prices.
         if self.debiased:
             lower += least_with_self_term(solution._self_plan, prices, mass)

@@ -38,8 +38,8 @@ class BarycenterSinkhorn(Solver[FixedBarycenter]):
             problem._require_feasible()
             scheme = PenalisedScheme(problem, geometries, run.tol / 10)
         else:
-            if any(own.forbids for own in geometries):  # sweeps would diverge only slowly if it is infeasible
-                run.solve(problem._replace(epsilon=0.0, debiased=False, _self_geometry=None))
+            if any(own.forbids for own in geometries):
+                run._require_feasible(problem._replace(epsilon=0.0, debiased=False, _self_geometry=None))
             scheme = (DebiasedScheme if problem.debiased else BarycenterScheme)(
                 problem, geometries, run.tol / 10
             )

@@ -40,9 +40,7 @@ class Sinkhorn(SinkhornStacks, Solver[Balanced]):
     def solve(self, problem: Balanced, run: Run) -> Result:
         geometry, (a, b) = problem.geometry.prepared(), problem.marginals
         if geometry.forbids:
-            run.solve(
-                Balanced(a, b, geometry=geometry)
-            )  # sweeps would diverge only slowly if it is infeasible
+            run._require_feasible(Balanced(a, b, geometry=geometry))
         start = warm_potentials(run, geometry.shape)
         # Newton's matrix has a row for each column, so the columns are the smaller side.
         if geometry.shape[1] <= geometry.shape[0]:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from otframe.backends import Array, Place, from_host, namespace
-from otframe.backends.arrays import dot, log, precision, total
+from otframe.backends.arrays import dot, finite, log, precision, total
 from otframe.backends.gradients import constant_work
 from otframe.geometry import Geometry, PointCloud
 from otframe.geometry.stored_kernels import steady_transforms
@@ -53,7 +53,7 @@ class SymmetricSinkhorn(SinkhornStacks, Solver[Balanced]):
     def solve(self, problem: Balanced, run: Run) -> Result:
         geometry, a, epsilon = problem.geometry.prepared(), problem.source.weights, problem.epsilon
         if geometry.forbids:
-            run.solve(Balanced(a, a, geometry=geometry))  # raises if it is infeasible
+            run._require_feasible(Balanced(a, a, geometry=geometry))
         start = warm_potentials(run, geometry.shape)
         f = _potential(
             geometry, a, epsilon, namespace(a).zeros_like(a) if start is None else sum(start) / 2, run
@@ -87,8 +87,7 @@ def _potential(geometry: Geometry, a: Array, epsilon: float, start: Array, run: 
     logs = log(weights)
 
     def transform(f: Array) -> Array:
-        image = transforms.rows(f + epsilon * logs)
-        return xp.where(xp.isinf(image), 0.0, image)  # an empty atom may be forbidden every partner
+        return finite(transforms.rows(f + epsilon * logs))
 
     def sweep(f: Array) -> Sweep:
         image = transform(f)

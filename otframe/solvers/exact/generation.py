@@ -28,6 +28,7 @@ _KEPT = 2  # searches' worth of candidates, past which the worst are dropped
 _PENALTY = 0.5  # the first penalty, in typical gaps between an atom's best and last candidate
 _AIM = 4.0  # a raise of the penalty should leave this many times less unplaced
 _FEW_IMPROVABLE = 0.02
+_PRECISE = 1e-9  # the most that the simplex's tolerance may be, beside the mean cost paid
 _TIE = 2.0**-44  # a gap this small beside the potentials is their rounding
 
 
@@ -47,6 +48,7 @@ class ColumnGeneration:
         self.blocked: HostArray | None = None
         self._costs, self._dust, self._rough = costs, units.dust, rough
         self._searches = 0
+        self._centre: HostArray | None = None  # potentials that are already taken out of the prices
         self._last_stage: tuple[int, float] | None = None
         supplies = np.concatenate([units.supply, -units.demand])
         pairs = costs.few_pairs() if f is None else None
@@ -60,6 +62,7 @@ class ColumnGeneration:
 
     def potentials(self) -> tuple[HostArray, HostArray]:
         potentials, n = self.network.potentials, self._costs.shape[0]
+        potentials = potentials if self._centre is None else potentials + self._centre
         return potentials[:n] + self._candidates.offset, -potentials[n:]
 
     def flows(self) -> tuple[HostArray, HostArray, HostArray]:
@@ -78,6 +81,8 @@ class ColumnGeneration:
                 self.done = self._search() <= (_FEW_IMPROVABLE if self._rough else 0)
                 if self.done and not self._rough:
                     self._require_no_clipping()
+                    if self._centre is None and network.tolerance > _PRECISE * network.mean_cost > 0:
+                        self._recentre()
         elif network.stranded:
             self._escape()
         else:
@@ -91,11 +96,23 @@ class ColumnGeneration:
         basis = Candidates.of(costs, rows * costs.shape[1] + columns, candidates.offset)
         if len(basis.pairs) < len(rows):
             return False
-        self._costs, self._searches, self.done = costs, 0, False
+        self._costs, self._searches, self._centre, self.done = costs, 0, None, False
         self._complete = pairs is not None
         self.network.recost_basis(basis.prices)
         self._use(candidates)
         return True
+
+    def _recentre(self) -> None:
+        """Go on with the reduced costs, since a light atom's huge potential has taken the digits of the others."""
+        network, (rows, columns, _) = self.network, self.flows()
+        self._centre, self.done = network.potentials - _middle(network.potentials), False
+        network.recost_basis(self._priced(rows * self._costs.shape[1] + columns).prices)
+        network.forget_guess()
+        self._use(self._priced(self._candidates.pairs))
+
+    def _priced(self, pairs: HostArray) -> Candidates:
+        found = Candidates.of(self._costs, pairs, self._candidates.offset)
+        return found if self._centre is None else found._replace(prices=found.reduced_costs(self._centre))
 
     @property
     def _width(self) -> int:
@@ -115,7 +132,7 @@ class ColumnGeneration:
             return pairs_by_columns(costs, f, self._width, g - tolerance / 2)[0]
 
         tall = len(f) >= len(g)
-        found = Candidates.of(costs, by_rows() if tall else by_columns(), self._candidates.offset)
+        found = self._priced(by_rows() if tall else by_columns())
         # The search rounds differently from the simplex, whose own arithmetic must have the last word.
         improving = found.reduced_costs(self.network.potentials) < -tolerance
         share = len(distinct((found.tails if tall else found.heads)[improving])) / max(costs.shape)
@@ -164,7 +181,7 @@ class ColumnGeneration:
         if len(kept) > most:
             reduced = self._candidates.reduced_costs(self.network.potentials)
             kept = kept[reduced <= max(np.partition(reduced, most)[most], self.network.tolerance)]
-        self._use(Candidates.of(self._costs, distinct(kept, *pairs), self._candidates.offset))
+        self._use(self._priced(distinct(kept, *pairs)))
 
     def _use(self, candidates: Candidates) -> None:
         self._candidates = candidates

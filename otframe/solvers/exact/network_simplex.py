@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from otframe.backends import Array, from_host
+from otframe.backends.arrays import total
 from otframe.plans import SparsePlan
 from otframe.problems.balanced import Balanced
 from otframe.problems.base import Result
@@ -12,6 +13,7 @@ from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.exact.transport import ExactTransport
 from otframe.solvers.loop import Run, Step
+from otframe.solvers.proof import proven
 from otframe.solvers.registry import register
 
 
@@ -38,7 +40,11 @@ class NetworkSimplex(Solver[Balanced]):
     def solve(self, problem: Balanced, run: Run) -> Result:
         start: Any = warm_potentials(run, problem.geometry.shape)
         transport = ExactTransport(problem.geometry, *problem.marginals, start)
-        return run_transport(transport, run, problem.geometry.like)
+        result = run_transport(transport, run, problem.geometry.like)
+        if not transport.is_delicate:
+            return result
+        parts = zip(problem.marginals, result.potentials or (), strict=True)
+        return proven(problem, result, run, sum(total(weights * abs(f)) for weights, f in parts))
 
 
 def run_transport(transport: ExactTransport, run: Run, like: Array) -> Result:

@@ -15,7 +15,7 @@ from otframe.solvers.exact.atoms import Nodes, no_coupling
 from otframe.solvers.exact.host_costs import HostCosts, PointCosts, host_costs
 from otframe.solvers.exact.light import extend, serve_light
 from otframe.solvers.exact.multiscale import Multiscale
-from otframe.solvers.exact.units import Entries, Units, weighed, whole_units
+from otframe.solvers.exact.units import Entries, Units, are_too_coarse, topped_up, weighed, whole_units
 
 T = TypeVar("T")
 
@@ -52,6 +52,12 @@ class ExactTransport:
         """Whether the plan is proved optimal over all pairs."""
         finest = self._levels.finest
         return finest is not None and finest.done and finest.blocked is None
+
+    @property
+    def is_delicate(self) -> bool:
+        """Whether the weights and costs span so much that the value needs a check."""
+        finest = self._levels.finest
+        return finest is not None and are_too_coarse(self._a, self._b, finest.network)
 
     @property
     def unplaced(self) -> float:
@@ -102,6 +108,8 @@ class ExactTransport:
         rows, columns, flows = self._rows.deal(rows, columns, flows)
         columns, rows, flows = self._columns.deal(columns, rows, flows)
         entries = weighed(rows, columns, flows, self._units, self._a, self._b)
+        if self._units.dust and self.done:
+            entries = topped_up(entries, self._units, self._a, self._b)
         if self._holds_all or not self.done:
             return entries
         return tuple(map(np.concatenate, zip(entries, self._beyond_network()[0], strict=True)))

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from otframe.backends import HostArray
 from otframe.backends.arrays import total
 
+if TYPE_CHECKING:
+    from otframe.kernels.simplex import FlowNetwork
+
 #: The rows, columns and masses of a plan.
 Entries = tuple[HostArray, ...]
 
 _TOTAL = 2.0**60
+_FEW_UNITS = 2**36
+_WIDE = 1e9
 _NOISE = 2**10  # units
 
 
@@ -39,6 +44,13 @@ def whole_units(a: HostArray, b: HostArray) -> Units:
     return Units(supply, demand, int(min(rounding, 1e-5) * _TOTAL) + abs(excess) + len(a) + len(b))
 
 
+def are_too_coarse(a: HostArray, b: HostArray, network: FlowNetwork) -> bool:
+    """Whether rounding to units could show in the value, as when a very light atom meets a huge cost."""
+    if network.largest_cost <= _WIDE * network.mean_cost:
+        return False
+    return bool(_WIDE * min(a[a > 0].min(), b[b > 0].min()) < a.sum())
+
+
 def weighed(
     rows: HostArray, columns: HostArray, flows: HostArray, units: Units, a: HostArray, b: HostArray
 ) -> Entries:
@@ -54,6 +66,16 @@ def weighed(
     )
     (moved,) = (flows > np.minimum(lighter >> 30, _NOISE)).nonzero()  # the rest is where sums nearly tie
     return rows[moved], columns[moved], masses[moved]
+
+
+def topped_up(entries: Entries, units: Units, a: HostArray, b: HostArray) -> Entries:
+    """A finished plan, in which a light atom moves all its weight even if a part was dropped as dust."""
+    rows, columns, masses = entries
+    supply, demand = units.supply[rows], units.demand[columns]
+    for ends, weights, own, other in ((rows, a, supply, demand), (columns, b, demand, supply)):
+        if (light := (own < _FEW_UNITS) & (own < other)).any():
+            masses = np.where(light, masses / np.bincount(ends, masses)[ends] * weights[ends], masses)
+    return rows, columns, masses
 
 
 def _equal_weights(weights: HostArray) -> int:

@@ -47,9 +47,9 @@ class MultiMarginalSinkhorn(Solver[MultiMarginal]):
     def solve(self, problem: MultiMarginal, run: Run) -> Result:
         place, xp, epsilon = Place.of(problem.like), namespace(problem.like), problem.epsilon
         costs = problem._geometry.tensor()
-        if bool(xp.any(forbidden := xp.isinf(costs))):  # sweeps would diverge only slowly if it is infeasible
+        if bool(xp.any(forbidden := xp.isinf(costs))):
             allowed = StoredTensor(xp.where(forbidden, costs, 0.0))
-            run.solve(problem._replace(_geometry=allowed, _edges={}, epsilon=0.0))
+            run._require_feasible(problem._replace(_geometry=allowed, _edges={}, epsilon=0.0))
         scheme = _TensorScheme(costs, problem.marginals)
         warm = warm_potentials(run, tuple(costs.shape))
         start = place.widened().receive(xp.concat(warm[1:])) if warm else xp.zeros_like(scheme.weights)

@@ -16,8 +16,9 @@ from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.exact.atoms import named
 from otframe.solvers.exact.candidates import LARGEST_COST, require_unclipped
-from otframe.solvers.exact.units import whole_units
+from otframe.solvers.exact.units import are_too_coarse, whole_units
 from otframe.solvers.loop import Run, Step
+from otframe.solvers.proof import proven
 from otframe.solvers.registry import register
 
 
@@ -69,7 +70,10 @@ class EdgeFlow(Solver[GraphFlow]):
             return SparsePlan(rows, columns, masses, pattern.shape)
 
         f = from_host(network.potentials.copy(), problem.like)
-        return Result(operator(*_couple(*basis, supply, demand)), (f, -f), flow=operator(*basis))
+        result = Result(operator(*_couple(*basis, supply, demand)), (f, -f), flow=operator(*basis))
+        if not are_too_coarse(a, b, network):
+            return result
+        return proven(problem, result, run, lengths[lengths > 0].min() * float(a.sum()))
 
 
 def _couple(

@@ -68,7 +68,6 @@ class TwoLevelScheme(BalancedScheme):
         self._made_at = epsilon, z
         try:  # SciPy would factor it with a second pool of BLAS threads, which takes far longer to wake
             self._inverse = np.linalg.inv(hessian)
-        except (
-            np.linalg.LinAlgError
-        ):  # the plan is far from any coupling, so a plain sweep is all there is to do
+        except np.linalg.LinAlgError:
+            # The plan is far from any coupling, so a plain sweep is all there is to do.
             self._inverse = np.eye(len(hessian))

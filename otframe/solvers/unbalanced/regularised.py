@@ -56,7 +56,7 @@ class RegularisedSinkhorn(Solver[RegularisedBalanced]):
 
 def _require_feasible(problem: RegularisedBalanced, geometry: Geometry, run: Run) -> None:
     (a, b), xp = problem.marginals, namespace(problem.like)
-    run.solve(Balanced(a, b, geometry=geometry))
+    run._require_feasible(Balanced(a, b, geometry=geometry))
     if problem.regularizer._at_zero(a) < math.inf:
         return
     if any(

@@ -44,7 +44,7 @@ class UnbalancedSinkhorn(Solver[RelaxedProblem]):
     def solve(self, problem: RelaxedProblem, run: Run) -> Result:
         geometry, sides, epsilon = problem.geometry.prepared(), problem._sides(), problem.epsilon
         if isinstance(problem, Partial) and geometry.forbids:
-            run.solve(problem._replace(epsilon=0.0))  # sweeps would diverge only slowly if it is infeasible
+            run._require_feasible(problem._replace(epsilon=0.0))
         first, second = within_reach(geometry, *sides, epsilon)
         start = warm_potentials(run, geometry.shape)
         # Newton's matrix has a row for each column, so the columns are the smaller side.

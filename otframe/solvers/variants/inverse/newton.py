@@ -13,7 +13,8 @@ from otframe.problems.inverse import Inverse
 from otframe.problems.inverse.loss import Loss
 from otframe.problems.inverse.response import Response
 from otframe.solvers.base import Solver
-from otframe.solvers.loop import Run
+from otframe.solvers.loop import Run, Step
+from otframe.solvers.proof import closes
 from otframe.solvers.registry import register
 
 _TRIALS = 30
@@ -36,8 +37,17 @@ class InverseNewton(Solver[Inverse]):
 
     def solve(self, problem: Inverse, run: Run) -> Result:
         descent = _Descent(problem._loss, run)
-        run.iterate(descent.step, default_max_iter=200, patience=20)
-        return problem._result(descent.theta, descent.found.plan, descent.found.potentials[1])
+
+        def result() -> Result:
+            return problem._result(descent.theta, descent.found.plan, descent.found.potentials[1])
+
+        def step() -> Step:
+            # If the features nearly decide the plan, the loss is almost flat while still far from its minimum.
+            residual, size = descent.step(), problem.epsilon * problem._loss.mass
+            return Step(residual, done=residual <= run.tol and closes(problem, result(), run, size))
+
+        run.iterate(step, default_max_iter=200, patience=20)
+        return result()
 
 
 class _Descent:

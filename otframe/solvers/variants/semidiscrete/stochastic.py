@@ -113,10 +113,8 @@ class _Ascent:
         positions = take(xp.sort(x[:, 0], stable=False), xp.where(ranks < count, ranks, count - 1))
         self.g, self.walls = g - xp.mean(g), Walls(arange(g.shape[0], g), positions)
         residual = self.counted(2 * count)
-        if residual > max(
-            self.run.tol, 10 * self.noise / math.sqrt(count)
-        ):  # not noise, so draws cannot help
-            self.run.stall()
+        if residual > max(self.run.tol, 10 * self.noise / math.sqrt(count)):
+            self.run.stall()  # it is not noise, so more draws cannot help
         return Step(residual, done=residual <= _MARGIN * self.run.tol)
 
     def counted(self, draws: int) -> float:
