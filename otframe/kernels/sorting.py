@@ -11,6 +11,7 @@ import numpy as np
 
 from otframe.kernels.jit import kernel
 from otframe.kernels.prefetch import prefetch
+from otframe.kernels.row_sort import sort_rows
 
 Array = Any
 AHEAD = 64  # how many entries early a scattered address is asked for
@@ -30,11 +31,11 @@ def sorted_lines(lines: Array, weights: Array) -> Sorted:
     lines, weights = doubles(lines), doubles(weights)
     keys, mask = np.empty(lines.shape, np.uint64), (1 << lines.shape[1].bit_length()) - 1
     _pack(lines.view(np.uint64), np.uint64(mask), keys)
-    keys.sort()
+    sort_rows(keys)
     found = Sorted(keys.view(np.int64), np.empty(lines.shape), np.empty(lines.shape))
     if not _unpack(lines, weights, mask, found):
         keys[:] = _keys_by_rank(lines, mask)
-        keys.sort()
+        sort_rows(keys)
         _unpack(lines, weights, mask, found)
     return found
 

@@ -11,6 +11,7 @@ import numpy as np
 from otframe.backends import Array, HostArray, Place, adapter_of, move, namespace, to_host
 from otframe.backends.arrays import arange, dot, on_cpu, quietly, scatter_add
 from otframe.geometry.base import spans
+from otframe.kernels.row_sort import sort_rows
 from otframe.measures.quantiles import gather, merge_levels, sweep, sweep_potentials
 from otframe.plans import SparsePlan
 from otframe.problems.slices import Slices, Slopes
@@ -102,7 +103,7 @@ class _RankCosts:
     """W_p^p for a unit of mass with uniform weights, where every line pairs the same ranks."""
 
     def __init__(self, n: int, m: int, p: float, like: Array) -> None:
-        self._p, self._pairs = p, None
+        self._p, self._pairs, self._on_cpu = p, None, on_cpu(like)
         if n != m:
             levels = (Place.of(like).widened().receive(np.arange(1, size + 1) / size) for size in (n, m))
             i, j, shares = merge_levels(*levels)
@@ -110,14 +111,14 @@ class _RankCosts:
 
     def __call__(self, u: Array, v: Array) -> Array:
         """May overwrite the projections."""
-        if not isinstance(u, np.ndarray):
+        if not self._on_cpu:
             xp = namespace(u)
             return self._between_sorted(xp.sort(u, axis=1, stable=False), xp.sort(v, axis=1, stable=False))
         found = []
         for span in spans(len(u), _CACHED_NUMBERS // (u.shape[1] + v.shape[1])):
             own, other = u[span], v[span]
-            own.sort()
-            other.sort()
+            sort_rows(own)
+            sort_rows(other)
             found.append(self._between_sorted(own, other))
         return np.concatenate(found)
 
