@@ -17,11 +17,15 @@ TRIALS: dict[str, "Trial"] = {}
 
 @dataclass
 class Runners:
-    """Both go from the same arrays to the final answer. `check(ours, theirs)` says whether both are right."""
+    """Both go from the same arrays to the final answer. `check(ours, theirs)` says whether both are right.
+
+    A rival that `compiles` gets its warm-up however long that takes.
+    """
 
     ours: Callable[[], Any]
     rival: Callable[[], Any]
     check: Callable[[Any, Any], bool]
+    compiles: bool = False
 
 
 @dataclass
@@ -86,7 +90,7 @@ def median_time(function, seconds):
 
 
 def run_race(name, seed, put, *, alone=False):
-    """Our time and the rival's, in the round with the median ratio. They alternate, since a machine's speed drifts."""
+    """Our time and the rival's."""
     runners = RACES[name].prepare(seed, put)
     answer = runners.ours()  # compiles
     if alone:
@@ -94,10 +98,17 @@ def run_race(name, seed, put, *, alone=False):
     first, expected = _timed(runners.rival)
     if not runners.check(answer, expected):
         raise SystemExit(f"{name}: the answers disagree: {answer} against {expected}")
-    if first > 20:  # a warm-up would change little
+    if first > 20 and not runners.compiles:  # a warm-up would change little
         return median_time(runners.ours, 2.0), first
-    rounds = [(median_time(runners.ours, 0.7), median_time(runners.rival, 0.7)) for _ in range(3)]
-    return sorted(rounds, key=lambda times: times[1] / times[0])[1]
+    return _alternated(runners.ours, runners.rival)
+
+
+def _alternated(first, second):
+    """Both times in the round with the median ratio. Rounds are short, since a machine's speed drifts."""
+    rounds, end = [], time.perf_counter() + 5
+    while len(rounds) < 3 or time.perf_counter() < end or len(rounds) % 2 == 0:
+        rounds.append((median_time(first, 0.05), median_time(second, 0.05)))
+    return sorted(rounds, key=lambda times: times[1] / times[0])[len(rounds) // 2]
 
 
 def peak_memory():
@@ -108,12 +119,11 @@ def peak_memory():
 
 
 def run_libraries(name, seed, puts):
-    """Our time on the arrays of each library, in the round with the median ratio of the last to the first."""
+    """Our time on the arrays of two libraries."""
     runners = [RACES[name].prepare(seed, put).ours for put in puts]
     for runner in runners:
         runner()
-    rounds = [[median_time(runner, 0.4) for runner in runners] for _ in range(3)]
-    return sorted(rounds, key=lambda times: times[-1] / times[0])[1]
+    return _alternated(*runners)
 
 
 def run_trial(name, seed, put):

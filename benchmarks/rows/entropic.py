@@ -59,4 +59,5 @@ def softmin(seed, put):
         lambda: otf.geometry.PointCloud(*sent[:2], memory_budget=0).softmin(sent[2], epsilon),
         keops,
         lambda ours, theirs: np.allclose(ours, theirs, atol=1e-4),
+        compiles=True,
     )

@@ -39,7 +39,7 @@ def divergence(seed, put):
         near = (found[1] - gradient).norm() < 1e-3 * gradient.norm()
         return near and close(1e-3)(found[0], value) and close(2e-2)(annealed[0], value)
 
-    return Runners(lambda: with_gradient(ours), lambda: with_gradient(geomloss), check)
+    return Runners(lambda: with_gradient(ours), lambda: with_gradient(geomloss), check, compiles=True)
 
 
 @race("batch", "256 entropic problems of 64×64, d=2, ε = 0.05 c̄", "POT `solve_batch`", 3, 10)
