@@ -111,7 +111,8 @@ def largest(array: Array) -> float:
 
 def _largest_on_host(array: HostArray) -> Any:
     if array.size < 10_000 or array.dtype.kind != "f":
-        return np.maximum.reduce(abs(array), None)
+        sizes = abs(array)
+        return sizes.item(sizes.argmax())  # a reduction takes longer to set up
     return np.maximum(array.max(), -array.min())  # spares a temporary
 
 
@@ -172,6 +173,12 @@ def masked_product(masses: Array, costs: Array) -> Array:
         return masses * costs
     xp = namespace(costs)
     return masses * xp.where((masses == 0) & xp.isinf(costs), 0.0, costs)
+
+
+def inner_product(masses: Array, costs: Array) -> Array:
+    """Σ masses · costs, with 0 · ∞ = 0."""
+    terms = masked_product(masses, costs)
+    return np.add.reduce(terms, None) if type(terms) is np.ndarray else namespace(terms).sum(terms)
 
 
 def exp(exponents: Array) -> Array:

@@ -58,7 +58,7 @@ class TorchAdapter(Adapter):
         return host
 
     def from_host(self, array: HostArray, device: Any) -> Array:
-        shareable = array.flags.behaved and min(array.strides, default=0) >= 0
+        shareable = array.flags.behaved and (not array.ndim or min(array.strides) >= 0)
         tensor = _torch().from_numpy(array if shareable else array.copy())
         return tensor if tensor.device == device else tensor.to(device)
 

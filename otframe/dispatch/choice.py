@@ -98,9 +98,13 @@ def _ranked(problem: Problem, warm: bool = False) -> tuple[Candidate, ...]:
 def choose(problem: Problem, requested: Any, *, warm: bool) -> Solver[Any]:
     """The requested solver if it accepts, else the cheapest that does. `warm` says that there is an `init`."""
     if requested is None:
-        eligible = (s for s in solvers_for(type(problem)) if s.automatic and (s.warm_starts or not warm))
-        if accepting := [solver for solver in eligible if solver.declines(problem) is None]:
-            return min(accepting, key=lambda solver: solver.estimate(problem))
+        accepting = [
+            solver
+            for solver in solvers_for(type(problem))
+            if solver.automatic and (solver.warm_starts or not warm) and solver.declines(problem) is None
+        ]
+        if accepting:
+            return min(accepting, key=lambda own: own.estimate(problem)) if accepting[1:] else accepting[0]
         candidates = _ranked(problem, warm)
         if any(candidate.reason == _NO_WARM_START for candidate in candidates):
             raise InputError(f"No solver of {problem!r} can start from an earlier solution. Leave out init.")

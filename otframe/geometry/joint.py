@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from otframe.backends import Array, Immutable, Place, adapter_of, namespace
-from otframe.backends.arrays import arange, full, logsumexp, masked_product, take
+from otframe.backends.arrays import arange, full, logsumexp, take
 from otframe.backends.inputs import as_floats, first_position
 from otframe.errors import GradientError, InputError, require_fits
 from otframe.geometry.base import ALL, Geometry
@@ -154,11 +154,6 @@ def joint_transform(costs: Array, folded: Sequence[Array], axis: int, epsilon: f
     others = sum(along(own, s, len(folded)) for s, own in enumerate(folded) if s != axis)
     rows = xp.reshape(xp.moveaxis(costs - others, axis, 0), (costs.shape[axis], -1))
     return -epsilon * logsumexp(rows / -epsilon) if epsilon else xp.min(rows, axis=1)
-
-
-def inner_product(masses: Array, costs: Array) -> Array:
-    """Σ masses · costs, with 0 · ∞ = 0."""
-    return namespace(costs).sum(masked_product(masses, costs))
 
 
 def spelled(shape: tuple[int, ...]) -> str:

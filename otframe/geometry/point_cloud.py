@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from otframe.kernels.tiles import Costs
 
 _FEW_AXES = 8
+_SAFE_DIGITS = 38  # which float32 holds too
 _LEAST_BLOCKED_SIDE, _LEAST_BLOCKED_PAIRS = 1024, 2**24  # fewer do not repay sorting the points into blocks
 
 
@@ -214,7 +215,7 @@ class PointCloud(Geometry, Immutable):
         reach = max(1.0, largest(form.x) + largest(form.y))
         degree = 1 if form.terms == "absolutes" else 2
         digits = max(form.power, 1) * (degree * math.log10(reach) + math.log10(form.x.shape[1]))
-        if digits >= math.log10(namespace(self.x).finfo(self.x.dtype).max):
+        if digits > _SAFE_DIGITS and digits >= math.log10(namespace(self.x).finfo(self.x.dtype).max):
             raise InputError(
                 f"Coordinates as large as {reach:.3g} overflow {self.cost!r} in {Place.of(self.x).dtype}. "
                 "Rescale the points."

@@ -12,11 +12,11 @@ import array_api_extra as xpx
 import numpy as np
 
 from otframe.backends import Array, HostArray, Immutable, Place, cached, from_host, namespace, to_host
-from otframe.backends.arrays import item_size, log, scatter_add, take
+from otframe.backends.arrays import inner_product, item_size, log, scatter_add, take
 from otframe.backends.gradients import constant_work
 from otframe.backends.inputs import as_count, as_generator, as_number
 from otframe.errors import DEFAULT_MAX_BYTES, InputError, require_fits
-from otframe.geometry.joint import JointGeometry, along, inner_product, spelled
+from otframe.geometry.joint import JointGeometry, along, spelled
 from otframe.plans.base import Plan, pick
 from otframe.plans.dense import DensePlan
 from otframe.plans.sparse import SparsePlan

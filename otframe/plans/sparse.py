@@ -3,7 +3,7 @@ from __future__ import annotations
 import numpy as np
 
 from otframe.backends import Array, HostArray, cached, namespace, to_host
-from otframe.backends.arrays import arange, masked_product, scatter_add, take
+from otframe.backends.arrays import arange, inner_product, scatter_add, take
 from otframe.geometry import Geometry
 from otframe.plans.base import Plan, pick
 
@@ -60,9 +60,7 @@ class SparsePlan(Plan):
         return self.rows[kept], self.columns[kept], self.masses[kept]
 
     def _cost(self, geometry: Geometry) -> Array:
-        return namespace(self.masses).sum(
-            masked_product(self.masses, geometry.entries(self.rows, self.columns))
-        )
+        return inner_product(self.masses, geometry.entries(self.rows, self.columns))
 
     def __repr__(self) -> str:
         return f"SparsePlan({self._shape[0]}×{self._shape[1]}, {self.masses.shape[0]} entries)"

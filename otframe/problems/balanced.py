@@ -34,6 +34,11 @@ class Declaration(NamedTuple):
     epsilon: Any
     regularizer: Any
 
+    @property
+    def is_exact(self) -> bool:
+        epsilon = self.epsilon.ratio if isinstance(self.epsilon, Relative) else self.epsilon
+        return epsilon is None or bool(getattr(epsilon, "ndim", 0) == 0 and epsilon == 0)
+
 
 class Balanced(PairwiseProblem):
     """min ⟨C, P⟩ + ε D(P | a⊗b) over the couplings P of two measures of equal mass.
@@ -53,10 +58,10 @@ class Balanced(PairwiseProblem):
     def __new__(cls, source: Any = None, target: Any = None, cost: Any = None, **options: Any) -> Any:
         if cls is Balanced:
             given = Declaration(source, target, cost, *map(options.get, Declaration._fields[3:]))
-            variant = next((variant for variant in cls._variants if variant._covers(given)), cls)
-            if Balanced not in variant.__mro__:
-                return variant(source, target, cost, **options)
-            return super().__new__(variant)
+            for variant in cls._variants:
+                if variant._covers(given):
+                    extends = Balanced in variant.__mro__
+                    return super().__new__(variant) if extends else variant(source, target, cost, **options)
         return super().__new__(cls)
 
     @staticmethod

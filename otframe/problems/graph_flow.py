@@ -14,7 +14,6 @@ from otframe.plans import Plan, SparsePlan
 from otframe.problems.balanced import Balanced, Declaration, in_gauge, marginal_error
 from otframe.problems.base import Result, Solution
 from otframe.problems.bounds import dual_bound, mass_tolerance
-from otframe.problems.epsilon import Relative
 from otframe.problems.report import Certificate
 
 
@@ -41,9 +40,7 @@ class GraphFlow(Balanced):
     @staticmethod
     def _covers(given: Declaration) -> bool:
         graph = given.cost if given.geometry is None else given.geometry
-        epsilon = given.epsilon.ratio if isinstance(given.epsilon, Relative) else given.epsilon
-        exact = epsilon is None or (getattr(epsilon, "ndim", 0) == 0 and epsilon == 0)
-        return type(graph) is Graph and graph.p == 1 and bool(exact)
+        return type(graph) is Graph and graph.p == 1 and given.is_exact
 
     def evaluate(self, result: Result) -> Solution:
         (a, b), plan, potentials = self.marginals, result.plan, result.potentials

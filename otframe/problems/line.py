@@ -30,7 +30,7 @@ class LineBalanced(Balanced):
     def _covers(given: Declaration) -> bool:
         if not (_on_line(given.source) and _on_line(given.target)):
             return False
-        if given.epsilon not in (None, 0) or not isinstance(given.regularizer, KL | None):
+        if not given.is_exact or not isinstance(given.regularizer, KL | None):
             return False
         costs = given.cost if given.geometry is None else given.geometry
         return costs is None or (line_kind(costs) or cost_kind(costs)) is not None

@@ -37,18 +37,13 @@ def _has_other_regulariser(given: Declaration) -> bool:
     return isinstance(given.regularizer, Divergence) and not isinstance(given.regularizer, KL)
 
 
-def _is_exact(given: Declaration) -> bool:
-    epsilon = given.epsilon.ratio if isinstance(given.epsilon, Relative) else given.epsilon
-    return epsilon is None or bool(getattr(epsilon, "ndim", 0) == 0 and epsilon == 0)
-
-
 @Balanced._variant
 class RegularisedBalanced(PairwiseProblem):
     """min ⟨C, P⟩ + ε D(P | a⊗b) over couplings. The plan is a⊗b · (φ′)⁻¹((f + g − C) / ε), where that is positive."""
 
     @staticmethod
     def _covers(given: Declaration) -> bool:
-        return _has_other_regulariser(given) and not _is_exact(given)
+        return _has_other_regulariser(given) and not given.is_exact
 
     def __init__(
         self,

@@ -11,14 +11,13 @@ import math
 import numpy as np
 
 from otframe.backends import Array, Place, from_host, namespace, to_host
-from otframe.backends.arrays import arange, exp, log, precision, total
+from otframe.backends.arrays import arange, exp, inner_product, log, precision, total
 from otframe.backends.gradients import constant_work
 from otframe.costs import Power
 from otframe.costs.base import is_builtin
 from otframe.errors import InputError
 from otframe.geometry import Geometry, PointCloud
 from otframe.geometry.base import ALL
-from otframe.geometry.joint import inner_product
 from otframe.plans import GibbsPlan
 
 _MOST_EIGENVALUES = 2_000

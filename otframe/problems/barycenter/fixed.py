@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from otframe.backends import Array, Place, move, namespace, to_host
-from otframe.backends.arrays import dot, finite, full, logsumexp, total
+from otframe.backends.arrays import dot, finite, full, inner_product, logsumexp, total
 from otframe.errors import InputError
 from otframe.geometry import CostMatrix, Geometry
-from otframe.geometry.joint import inner_product
 from otframe.geometry.moments import cost_deviation
 from otframe.measures.measure import Measure, as_points, atoms
 from otframe.plans import GibbsPlan, Plan

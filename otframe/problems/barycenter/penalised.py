@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import clip, divide, dot, exp, finite, full, log, quietly, total
+from otframe.backends.arrays import clip, divide, dot, exp, finite, full, inner_product, log, quietly, total
 from otframe.backends.gradients import constant_work, detach
 from otframe.backends.inputs import first_position
 from otframe.divergences.duals import BoxDual, Dual
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry
-from otframe.geometry.joint import inner_product
 from otframe.plans import GibbsPlan, Plan
 from otframe.problems.barycenter.base import Request
 from otframe.problems.barycenter.exact_dual import admissible, feasible_potentials, highest_potentials

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from otframe.backends import Array, Place, move, namespace
-from otframe.backends.arrays import divide, dot, full, log, precision
+from otframe.backends.arrays import divide, dot, full, inner_product, log, precision
 from otframe.backends.gradients import constant_work
 from otframe.backends.inputs import as_floats
 from otframe.backends.registry import find_adapter
@@ -21,7 +21,6 @@ from otframe.geometry.joint import (
     PairTerms,
     PointFunction,
     StoredTensor,
-    inner_product,
     outer_sum,
     require_joint_costs,
 )

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import array_api_extra as xpx
 
 from otframe.backends import Array, Place, namespace
-from otframe.backends.arrays import divide, dot, exp, finite, full, log, precision, total
+from otframe.backends.arrays import divide, dot, exp, finite, full, inner_product, log, precision, total
 from otframe.errors import InputError
 from otframe.geometry import Geometry
 from otframe.geometry.base import ALL, gibbs
-from otframe.geometry.joint import inner_product
 from otframe.geometry.transforms import SoftTransforms
 from otframe.plans import GibbsPlan
 from otframe.problems.barycenter import FixedBarycenter

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from otframe.backends import Array, Place, from_host, namespace
-from otframe.backends.arrays import dot, finite, log, precision, total
+from otframe.backends.arrays import dot, finite, log, precision, readable, total
 from otframe.backends.gradients import constant_work
 from otframe.geometry import Geometry, PointCloud
 from otframe.geometry.stored_kernels import steady_transforms
@@ -66,7 +66,10 @@ class SymmetricSinkhorn(SinkhornStacks, Solver[Balanced]):
 
 
 def _equal(first: Array, second: Array) -> bool:
-    return first is second or (first.shape == second.shape and bool(namespace(first).all(first == second)))
+    if first is second or first.shape != second.shape:
+        return first is second
+    same = readable(first) == readable(second)
+    return bool(namespace(same).all(same))
 
 
 def _looks_symmetric(geometry: Geometry) -> bool:

@@ -186,7 +186,7 @@ def host_costs(geometry: Geometry) -> HostCosts:
     from otframe.kernels.tiles import MATRIX, TRANSPOSED_MATRIX
 
     # A float32 matrix is exact as it stands; only costs that are computed gain from float64.
-    if not isinstance(geometry, CostMatrix) and precision(geometry.like) > 1e-10:
+    if precision(geometry.like) > 1e-10 and not isinstance(geometry, CostMatrix):
         geometry = geometry._widened()
     large = math.prod(geometry.shape) > _FEW_PAIRS
     geometry = _prepared_cloud(geometry) if large and type(geometry) is PointCloud else geometry.prepared()

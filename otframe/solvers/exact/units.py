@@ -35,7 +35,8 @@ def whole_units(a: HostArray, b: HostArray) -> Units:
     """Each side is scaled to the same total, whatever its mass."""
     if (equal_supplies := _equal_weights(a)) and (equal_demands := _equal_weights(b)):
         common = math.gcd(equal_supplies, equal_demands)
-        return Units((a > 0) * (equal_demands // common), (b > 0) * (equal_supplies // common), 0)
+        supply = _each(a, equal_supplies, equal_demands // common)
+        return Units(supply, _each(b, equal_demands, equal_supplies // common), 0)
     mass, other_mass = a.sum(dtype=np.float64), b.sum(dtype=np.float64)
     supply, demand = _round(a, mass), _round(b, other_mass)
     excess = int(supply.sum()) - int(demand.sum())
@@ -85,6 +86,15 @@ def _equal_weights(weights: HostArray) -> int:
         return len(weights)
     count = np.count_nonzero(weights)
     return int(count) if count == np.count_nonzero(weights == heaviest) else 0
+
+
+def _each(weights: HostArray, count: int, units: int) -> HostArray:
+    """So many units for each of the `count` atoms that have weight."""
+    if count < len(weights):
+        return (weights > 0) * units
+    filled = np.empty(count, np.int64)  # far quicker to start than arithmetic between types
+    filled.fill(units)
+    return filled
 
 
 def _round(weights: HostArray, mass: float) -> HostArray:
