@@ -59,7 +59,7 @@ def _deal(values: Array, spare: Array, ends: Array) -> int:
     most, shift = np.uint64(min(len(values) // 4 + 2, _MOST_BUCKETS)), np.uint64(0)
     while (high - low) >> shift >= most:
         shift += _ONE
-    count = np.int64((high - low) >> shift) + 1
+    count: Any = np.int64((high - low) >> shift) + 1
     for bucket in range(count + 1):
         ends[bucket] = 0
     for k in range(len(values)):
