@@ -18,7 +18,7 @@ from otframe.plans import GibbsPlan
 class Drifting(Field):
     """The pull of `target` less that of the measure itself: B[target] − B[μ].
 
-    B[ν](x) is the mean of y − x under ν, weighted by exp(−‖x − y‖² / 2ε).
+    B[ν] at x is the mean of y − x under ν, weighted by exp(−‖x − y‖² / 2ε).
     """
 
     def __init__(self, target: Any, *, epsilon: float) -> None:

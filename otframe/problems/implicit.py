@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from otframe.backends import Array, Place, adapter_of, move, namespace
-from otframe.backends.arrays import divide, dot, full, on_cpu, precision
+from otframe.backends.arrays import divide, dot, full, masked_product, on_cpu, precision, total
 from otframe.backends.gradients import constant_work, deferred, detach
 from otframe.errors import GradientError
 from otframe.plans import DensePlan, GibbsPlan, Plan
@@ -46,6 +46,7 @@ def implicit_plan(plan: GibbsPlan, residual: float, conditions: Conditions | Non
     def adjoint(u: Array, v: Array) -> list[Array]:
         place = Place.of(u)
         with constant_work(place):
+            _require_resolved(fixed)
             wide = move((fixed, terms, u, v), place.widened())
             tol = min(max(residual / 10, 1e-12), 1e-5)
             found = _multipliers(*wide, damping=max(1e-13, 4 * precision(u)), tol=tol)
@@ -60,6 +61,17 @@ def implicit_plan(plan: GibbsPlan, residual: float, conditions: Conditions | Non
 
     f, g = deferred([fixed.f, fixed.g], through_conditions, plan._replace(f=fixed.f, g=fixed.g))
     return plan._replace(f=f, g=g)
+
+
+def _require_resolved(plan: GibbsPlan) -> None:
+    size = sum(
+        total(masked_product(w, abs(f))) / (total(w) or 1.0) for w, f in ((plan.a, plan.f), (plan.b, plan.g))
+    )
+    if precision(plan.f) * size > plan.epsilon:
+        raise GradientError(
+            f"epsilon={plan.epsilon:.3g} is lost in the rounding of potentials of size {size:.3g}, so the plan has "
+            "no gradient. Raise epsilon, or use float64."
+        )
 
 
 def _densities(plan: GibbsPlan) -> Array:

@@ -96,7 +96,9 @@ def matrices(case):
     histograms, tables = [case.image(own) for own in sizes], [case.table((size, own)) for own in sizes]
     options = {"epsilon": case.pick(0, 1e-3, 0.1), "penalty": case.pick(None, None, case.penalty())}
     shares = case.shares(len(sizes))
-    return lambda: otf.Barycenter(histograms, shares, tables, **options), 2, True
+    # Float32 sweeps may leave more mass astray than the certificate can send around the prohibitive pairs.
+    astray = options["epsilon"] and case.array is np.float32 and max(table.max() for table in tables) > 2
+    return lambda: otf.Barycenter(histograms, shares, tables, **options), 2, not astray
 
 
 def penalised(case):

@@ -43,7 +43,9 @@ def test_light_atoms_beside_huge_costs(random, first, second, prohibitive, liste
     if listed:
         pairs = np.nonzero(costs < np.inf)
         costs = otf.geometry.SparseCost(sparse.coo_array((costs[pairs], pairs), shape=(n, m)))
-    settled(judge(lambda: otf.Balanced(a, b, costs), "network_simplex", scale=1, slack=0.01), first, second)
+    # Whether an atom within the rounding of the mass must pay a prohibitive cost is itself a matter of rounding.
+    options = {"scale": 1, "slack": 0.01, "closes": 1e-17 not in (first, second)}
+    settled(judge(lambda: otf.Balanced(a, b, costs), "network_simplex", **options), first, second)
 
 
 @quick

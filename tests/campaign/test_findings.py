@@ -4,6 +4,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 import otframe as otf
@@ -128,3 +129,16 @@ def test_inverse_transport_goes_on_where_the_loss_is_nearly_flat():
         return theta * (x**2).mean() + 0.5 * np.log(4) - forward.value + 1e-3 * abs(theta)
 
     assert solution.value == pytest.approx(minimize_scalar(loss, bounds=(-5, 0)).fun, abs=3e-5)
+
+
+def test_a_map_has_no_gradient_where_epsilon_is_lost_in_rounding():
+    x = torch.tensor([[-102158.79, 0.0]], requires_grad=True)
+    cost = otf.costs.Bilinear([[-1, 0.5], [0, 2]])
+    solution = otf.solve(otf.Balanced(x, torch.tensor([[-118431.48, 0.0]]), cost, epsilon=0.05))
+    with pytest.raises(otf.GradientError, match="lost in the rounding"):
+        solution.map().sum().backward()
+
+
+def test_the_bounds_of_a_robust_problem_scale_with_its_losses():
+    points = np.float32([[0.0], [1.0]])
+    assert otf.solve(otf.Robust(points, np.float32([0, 0]), radius=0.1)).certificate().gap == 0

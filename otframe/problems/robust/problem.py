@@ -12,6 +12,7 @@ from otframe.backends.arrays import (
     divide,
     dot,
     full,
+    largest,
     precision,
     quietly,
     take,
@@ -109,7 +110,9 @@ class Robust(PairwiseProblem):
         elif (cost := total(masses * costs)) > max(ball.budget, least) * ball.margin:
             share = max(ball.budget - least, 0.0) / (cost - least)
         lower = safe + share * (total(plan.marginals[1] * self.losses) - safe)
-        rounding = 16 * solution._rounding * (ball.scale + abs(lower))
+        rounding = (
+            16 * solution._rounding * (min(ball.scale, 2 * total(a) * largest(self.losses)) + abs(lower))
+        )
         return Certificate(lower - rounding, ball.dual(solution._price)[1] + rounding)
 
     def differentiate(self, solution: Any) -> Solution:

@@ -13,6 +13,7 @@ from otframe.problems.inverse import Inverse
 from otframe.problems.inverse.loss import Loss
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
+from otframe.solvers.proof import proven
 from otframe.solvers.registry import register
 from otframe.solvers.variants.inverse.level import Cuts
 from otframe.solvers.variants.mixing import as_plan, mixed
@@ -44,7 +45,8 @@ class InverseCuts(Solver[Inverse]):
         if problem.l1 and run.remaining:
             search.visit(search.vertex, ties=run.tol / 4)  # its zeros are exact
         plan = as_plan(mixed(search.plans, search.weights), problem._loss.a)
-        return problem._result(search.basis @ search.best, plan, search.found.potentials[1])
+        result = problem._result(search.basis @ search.best, plan, search.found.potentials[1])
+        return proven(problem, result, run, problem._loss.mass)
 
 
 class _Search:
