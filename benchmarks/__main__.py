@@ -57,11 +57,11 @@ def trial_cells(name, options):
 
 
 def write(name, line, table):
-    """Replace the row of this name, or add it at the end of its table."""
-    page = PAGE.read_text()
-    page, replaced = re.subn(rf"^\| {re.escape(name)} \|.*$", lambda _: line, page, flags=re.MULTILINE)
-    marker = f"\n<!-- end of {table} -->"
-    PAGE.write_text(page if replaced else page.replace(marker, f"{line}\n{marker}"))
+    """Replace the row of this name in its own table, or add it at the end. Other tables share the names."""
+    before, marker, after = PAGE.read_text().partition(f"\n<!-- end of {table} -->")
+    prose, gap, body = before.rpartition("\n\n")
+    body, replaced = re.subn(rf"^\| {re.escape(name)} \|.*$", lambda _: line, body, flags=re.MULTILINE)
+    PAGE.write_text(prose + gap + (body if replaced else f"{body}{line}\n") + marker + after)
 
 
 def main():
