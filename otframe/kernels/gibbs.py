@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from otframe.kernels.exponential import exp2, greater
-from otframe.kernels.jit import kernel, vector_kernel
+from otframe.kernels.jit import inner_kernel, inner_vector_kernel, kernel, vector_kernel
 from otframe.kernels.tiles import Costs, Floats, fill, new_tile
 
 _NEGLIGIBLE_BITS = 64  # a stretch of a row this far below the row's peak is skipped
 
 
-@vector_kernel
+@inner_vector_kernel
 def _gains(line: Floats, g: Floats) -> float:
     """Turn a line of costs into g − C, and return its peak."""
     peak = line.dtype.type(-np.inf)
@@ -21,7 +21,7 @@ def _gains(line: Floats, g: Floats) -> float:
     return peak
 
 
-@vector_kernel
+@inner_vector_kernel
 def _sum_powers(line: Floats, shift: float, scale: float) -> float:
     total = line.dtype.type(0)
     for c in range(len(line)):
@@ -29,14 +29,14 @@ def _sum_powers(line: Floats, shift: float, scale: float) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def _kernel_entries(line: Floats, f: float, g: Floats, scale: float, out: Floats) -> None:
     """`out` must be a buffer of its own: a loop that may overwrite its input is not vectorised."""
     for c in range(len(out)):
         out[c] = exp2((g[c] - line[c] + f) * scale)
 
 
-@vector_kernel
+@inner_vector_kernel
 def _dot(u: Floats, v: Floats) -> float:
     total = v.dtype.type(0)
     for c in range(len(v)):
@@ -127,7 +127,7 @@ def dense_rows(start: int, stop: int, costs: Costs, f: Floats, g: Floats, scale:
                 )
 
 
-@kernel
+@inner_kernel
 def _store_powers(line: Floats, shift: float, scale: float, out: Floats) -> None:
     for c in range(len(out)):
         out[c] = exp2(out.dtype.type((line[c] - shift) * scale))

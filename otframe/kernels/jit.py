@@ -13,7 +13,7 @@ _VECTOR_FLAGS = {"reassoc", "contract", "nsz", "arcp"}
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        settings = {"nogil": True, "error_model": "numpy", **options}
+        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         try:
             return numba.njit(cache=True, **settings)(function)
         except RuntimeError:  # no writable cache directory: compile in every process
@@ -27,10 +27,8 @@ kernel = _compiler()
 #: May reorder sums, so that they vectorise.
 vector_kernel = _compiler(fastmath=_VECTOR_FLAGS)
 #: Allocates nothing, so it skips the atomic reference counts that can cost more than a short call's work.
-lean_kernel = _compiler(_nrt=False, no_cfunc_wrapper=True)
+lean_kernel = _compiler(_nrt=False)
 #: For other kernels to call, never Python: compiling the entry from Python can take as long as the body.
-inner_kernel = _compiler(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+inner_kernel = _compiler(_nrt=False, no_cpython_wrapper=True)
 #: The same, and may reorder sums so that they vectorise.
-inner_vector_kernel = _compiler(
-    _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, fastmath=_VECTOR_FLAGS
-)
+inner_vector_kernel = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath=_VECTOR_FLAGS)

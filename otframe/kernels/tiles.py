@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otframe.kernels.jit import kernel, vector_kernel
+from otframe.kernels.jit import inner_vector_kernel, kernel
 
 Floats = NDArray[Any]
 
@@ -61,7 +61,7 @@ def new_tile(costs: Costs) -> Floats:
     return np.empty((height, min(width, costs.columns)), costs.left.dtype)
 
 
-@vector_kernel
+@inner_vector_kernel
 def fill(costs: Costs, top: int, height: int, first: int, width: int, tile: Floats) -> None:
     """tile[r, c] = cost[top + r, first + c]."""
     left, right, last = costs.left, costs.right, first + width
