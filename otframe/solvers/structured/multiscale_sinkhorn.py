@@ -24,6 +24,7 @@ from otframe.solvers.structured.two_level import TwoLevelScheme
 from otframe.solvers.support import Support
 
 _MERGED = 16  # points to a coarse atom, at most
+_SPARED = 1 / 16  # the share of the cells, at most, that are too wide to merge
 _FEW = 2000  # a cloud this small is left as it is
 _COARSE_TOL = 1e-3
 
@@ -81,8 +82,9 @@ def _plan(
     geometry: PointCloud, a: HostArray, b: HostArray, epsilon: float, run: Run, g: HostArray | None
 ) -> GibbsPlan:
     spread, warm = cost_spread(geometry, epsilon), g is not None
+    scheme = TwoLevelScheme(geometry, a, b, accuracy=run.tol / 10, spread=max(spread, epsilon))
     if g is None and max(geometry.shape) > _FEW:
-        (source, first), (target, second) = _merged(geometry.x, a), _merged(geometry.y, b)
+        (source, first), (target, second) = _merged(geometry.x, a, epsilon), _merged(geometry.y, b, epsilon)
         # Below the size of its clusters, the coarse problem says nothing more about the fine one.
         blur = max(epsilon, first + second)
         coarse = run.solve(
@@ -90,13 +92,15 @@ def _plan(
         )
         f = cloud(geometry.x, target.points).softmin(coarse.potentials[1] + blur * log(target.weights), blur)
         g, spread = geometry.T.softmin(f + blur * log(a), blur), 3 * blur
-    scheme = TwoLevelScheme(geometry, a, b, accuracy=run.tol / 10)
     start = np.zeros(len(b)) if g is None else np.asarray(g, np.float64)
     return scheme.plan(scale(scheme, start, epsilon, spread, run, warm=warm), epsilon)
 
 
-def _merged(points: HostArray, weights: HostArray) -> tuple[Measure, float]:
-    """Neighbours merged into their centroids, and the mean squared distance that they moved."""
+def _merged(points: HostArray, weights: HostArray, epsilon: float) -> tuple[Measure, float]:
+    """Neighbours merged into their centroids, and the mean squared distance that they moved.
+
+    A cloud's thin tails keep their own points: a centroid there would give them potentials that are many ε off.
+    """
     from otframe.kernels.kdtree import split_into_cells
 
     if len(points) <= _FEW:
@@ -106,7 +110,12 @@ def _merged(points: HostArray, weights: HostArray) -> tuple[Measure, float]:
     masses = weights[cells.order].astype(np.float64)
     totals = np.add.reduceat(masses, starts)
     centroids = np.add.reduceat(cells.points * masses[:, None], starts) / totals[:, None]
-    moved = (
-        masses @ ((cells.points - centroids.repeat(stops - starts, axis=0)) ** 2).sum(axis=1) / totals.sum()
+    squares = ((cells.points - centroids.repeat(stops - starts, axis=0)) ** 2).sum(axis=1)
+    variances = np.add.reduceat(masses * squares, starts) / totals
+    wide = variances > max(epsilon / 2, np.quantile(variances, 1 - _SPARED))
+    spared = wide.repeat(stops - starts)
+    coarse = atoms(
+        np.concatenate([centroids[~wide], cells.points[spared]], dtype=points.dtype),
+        np.concatenate([totals[~wide], masses[spared]], dtype=points.dtype),
     )
-    return atoms(centroids.astype(points.dtype), totals.astype(points.dtype)), float(moved)
+    return coarse, float(variances[~wide] @ totals[~wide] / totals.sum())

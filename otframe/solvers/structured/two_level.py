@@ -16,7 +16,7 @@ _MOST_PATCHES = 600
 _PLAN_ACCURACY = 1e-2
 _DAMPING = 1e-2  # nearly separate clusters have almost no curvature, which must not set the step
 _LONGEST_STEP = 4.0  # in units of ε
-_LONER = 0.9  # the inertia of an atom that trades with one partner
+_LONER = 0.5  # the inertia of an atom that trades mostly with one partner
 _STALE = 0.3  # the Hessian is made again once the potentials have moved by this many ε, in the mean
 
 
@@ -25,17 +25,23 @@ class TwoLevelScheme(BalancedScheme):
 
     A Hessian so restricted never understates the curvature, which keeps the step short at any ε. The arrays
     are NumPy's, and every atom has mass.
+
+    ε rises past `spread`, the costs' typical variation, only for the sake of outliers. They then set the pace, and
+    patches do not hasten them, so the sweeps are plain from there on.
     """
 
-    def __init__(self, geometry: PointCloud, a: HostArray, b: HostArray, accuracy: float) -> None:
+    def __init__(
+        self, geometry: PointCloud, a: HostArray, b: HostArray, accuracy: float, spread: float
+    ) -> None:
         super().__init__(geometry, a, b, accuracy)
         self._cloud, self._made_at = geometry, (math.nan, np.zeros(0))
-        self._grouped = np.ones(len(b), bool)
+        self._grouped, self._spread, self._has_outliers = np.ones(len(b), bool), spread, False
 
     def sweep(self, z: HostArray, epsilon: float) -> Sweep:
         plain = super().sweep(z, epsilon)
         move, (made_for, made_at) = plain.image - z, self._made_at
-        if not (np.isfinite(move).all() and self._grouped.any()):
+        self._has_outliers |= epsilon > self._spread
+        if self._has_outliers or not (np.isfinite(move).all() and self._grouped.any()):
             return plain
         if made_for != epsilon or self._mean_deviation(z - made_at) > _STALE * epsilon:
             self._restrict_hessian(z, np.exp(self._log_b - move / epsilon), epsilon)
@@ -48,8 +54,12 @@ class TwoLevelScheme(BalancedScheme):
     def inertia(self, z: HostArray, epsilon: float) -> HostArray:
         """Loners get the larger step of their own, and leave the patches so as not to be moved twice."""
         inertia = super().inertia(z, epsilon)
-        self._grouped, self._made_at = ~(inertia > _LONER), (math.nan, z)
-        return np.where(self._grouped, 0.0, inertia)
+        if self._has_outliers:
+            return inertia
+        grouped = ~(inertia > _LONER)
+        if (grouped != self._grouped).any():
+            self._grouped, self._made_at = grouped, (math.nan, z)
+        return np.where(grouped, 0.0, inertia)
 
     def _mean_deviation(self, change: HostArray) -> float:
         return float(np.abs(change - change @ self.weights / self._mass) @ self.weights) / self._mass

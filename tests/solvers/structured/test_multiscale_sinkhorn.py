@@ -49,3 +49,24 @@ def test_large_clouds_get_it_with_a_true_residual_in_linear_memory():
     assert solution.solver == reports[-1].solver == "multiscale_sinkhorn"
     assert solution.residual == pytest.approx(abs(rows - a).sum() + abs(columns - b).sum(), abs=1e-12)
     assert solution.residual <= 1e-6
+
+
+@pytest.mark.parametrize("few", [100, 2000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_heavy_tails_agree_with_sinkhorn(monkeypatch, few, dtype):
+    monkeypatch.setattr(multiscale_sinkhorn, "_FEW", few)
+    x, y = np.random.default_rng(0).standard_t(2, size=(2, 700, 2)).astype(dtype)
+    problem = otf.Balanced(x, y, epsilon=0.3)
+    solution, plain = otf.solve(problem, "multiscale_sinkhorn"), otf.solve(problem, "sinkhorn")
+    assert solution.value == pytest.approx(plain.value, rel=1e-3 if dtype is np.float32 else 1e-7)
+    assert solution.iterations <= 2 * plain.iterations
+
+
+def test_merging_spares_an_outlier_and_keeps_the_mass_and_the_mean():
+    x, a, _, _ = random_clouds(4000, 1, 2)
+    x[0] = 100
+    coarse, moved = multiscale_sinkhorn._merged(x, a, 0.1)
+    assert len(coarse.points) < 1500 and moved < 0.05
+    assert (coarse.points == 100).all(axis=1).sum() == 1
+    assert coarse.weights.sum() == pytest.approx(1)
+    assert coarse.weights @ coarse.points == pytest.approx(a @ x)
