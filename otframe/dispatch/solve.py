@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from otframe.backends import Array, Backend, Place, adapter_of, move
-from otframe.backends.arrays import precision
+from otframe.backends.arrays import largest, precision, total
 from otframe.backends.backend import choose_place, kernels_enabled
 from otframe.backends.gradients import constant_work, tracked_arrays
 from otframe.backends.inputs import as_count, as_number
@@ -18,12 +18,15 @@ from otframe.backends.registry import NUMPY
 from otframe.dispatch.choice import choose, require_problem
 from otframe.dispatch.progress import Callback, reporter
 from otframe.errors import ConvergenceError, ConvergenceWarning, InputError, Interrupted
+from otframe.plans import GibbsPlan
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.report import History, Status
 from otframe.solvers.base import Solver
 from otframe.solvers.loop import Run
 
 OnFailure = Literal["raise", "warn", "ignore"]
+
+_COARSE = 2e-2  # the highest residual that rounding excuses
 
 
 def solve(
@@ -121,7 +124,18 @@ def _solve_at(
             return _run(problem, solver, **options)
         moves: Moves = {}
         solution, run = _run(move(problem, place, moves), solver, **options)
-        return move(solution, home, reversed_moves(moves)), run
+        return brought_home(solution, home, reversed_moves(moves)), run
+
+
+def brought_home(solution: Solution, home: Place, moves: Moves) -> Solution:
+    """Another library may round a cost the other way, which ruins a plan whose ε is below that rounding."""
+    moved, plan = move(solution, home, moves), solution.plan
+    is_coarse = isinstance(plan, GibbsPlan) and precision(plan.f) * largest(plan.f) > _COARSE * plan.epsilon
+    if solution.converged and is_coarse:
+        found, afresh = plan.marginals[0], Place.of(plan.f).receive(moved.plan._replace().marginals[0])
+        if not (change := total(abs(afresh - found))) <= _COARSE * total(found):
+            return moved._replace(status=Status.INACCURATE, residual=change / (total(found) or 1.0))
+    return moved
 
 
 def _run(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from otframe.backends import Backend, Place, move, use_kernels
 from otframe.backends.gradients import constant_work
 from otframe.backends.node import Moves, reversed_moves
-from otframe.dispatch.solve import concluded, failure, new_run, solve_constant, working_place
+from otframe.dispatch.solve import brought_home, concluded, failure, new_run, solve_constant, working_place
 from otframe.problems.base import Problem, Solution
 from otframe.problems.report import History, Status
 from otframe.solvers.base import Solver
@@ -122,6 +122,6 @@ def _solve_stack(stack: _Group, bounds: dict[str, Any]) -> dict[int, Outcome]:
             count = result.extras.get("iterations", run.iterations)
             concluded(solution, run, History((solution.residual,), (count,), seconds), count)
             if solution.converged or (final and solution.status is ended):
-                solution = solution if home == site else move(solution, home, returns)
+                solution = solution if home == site else brought_home(solution, home, returns)
                 finished[task.position] = Outcome(task.position, solution, failure(solution, run))
     return finished

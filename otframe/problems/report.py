@@ -34,7 +34,8 @@ _ADVICE = {
     Status.INACCURATE: "What the solver returned misses tol. Use float64, loosen tol, or name another solver.",
     Status.UNPROVEN: (
         "The certificate stays open all the same: the weights, costs or penalties span too many orders of "
-        "magnitude. Set negligible weights to 0, give prohibitive costs as inf, or raise a weak penalty."
+        "magnitude. Set negligible weights to 0, give prohibitive costs as inf, bring a penalty nearer to the "
+        "costs, lower tol, or use float64."
     ),
     Status.INTERRUPTED: "Go on from this solution with init=.",
 }
@@ -75,6 +76,6 @@ class Certificate:
     def __post_init__(self) -> None:
         # A bound that could not be evaluated says nothing.
         lower, upper = float(self.lower), float(self.upper)
-        lower, upper = -math.inf if math.isnan(lower) else lower, math.inf if math.isnan(upper) else upper
+        lower, upper = -math.inf if math.isnan(lower) else lower, upper if upper > -math.inf else math.inf
         gap = abs(upper - lower) if math.isfinite(lower) else math.inf
         vars(self).update(lower=lower, upper=upper, gap=gap)
