@@ -9,11 +9,14 @@ from otframe.solvers.loop import Run
 _GAP_PER_TOL, _LEAST_GAP = 30.0, 1e-5
 
 
+def allowed_gap(run: Run, size: float) -> float:
+    return max(_GAP_PER_TOL * run.tol, _LEAST_GAP) * size
+
+
 def closes(problem: Problem, result: Result, run: Run, size: float) -> bool:
     """Whether the certificate's gap is small beside the value, or beside `size`."""
     solution = problem.evaluate(result)
-    allowed = max(_GAP_PER_TOL * run.tol, _LEAST_GAP) * max(abs(float(solution.value)), size)
-    return solution.certificate().gap <= allowed
+    return solution.certificate().gap <= allowed_gap(run, max(abs(float(solution.value)), size))
 
 
 def proven(problem: Problem, result: Result, run: Run, size: float) -> Result:

@@ -8,7 +8,8 @@ import torch
 from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 import otframe as otf
-from otframe.divergences import KL, TV, ChiSquare
+from otframe.divergences import KL, TV, Burg, ChiSquare, Power
+from tests.problems.test_relaxed import Tolerant
 
 
 def brackets(solution, value, gap):
@@ -142,3 +143,46 @@ def test_a_map_has_no_gradient_where_epsilon_is_lost_in_rounding():
 def test_the_bounds_of_a_robust_problem_scale_with_its_losses():
     points = np.float32([[0.0], [1.0]])
     assert otf.solve(otf.Robust(points, np.float32([0, 0]), radius=0.1)).certificate().gap == 0
+
+
+def test_a_heavy_penalty_does_not_leave_a_light_atom_behind():
+    """The second row is worth 1e-9 of the mass, but 5% of the value if it stays."""
+    a, b, costs = np.array([1, 1e-9]), np.array([1e-300, 1.5]), np.array([[1.2, 1.0], [1.25, 4.66]])
+    solution = otf.solve(otf.Unbalanced(a, b, costs, penalty=(KL(1e8), Power(3))))
+    ratio = a.sum() / 1.5
+    assert solution.value == pytest.approx(a @ costs[:, 1] + 1.5 * (ratio**3 - 3 * ratio + 2) / 6, rel=1e-6)
+
+
+def test_a_heavy_penalty_is_met_exactly_at_its_kink():
+    """The second column must get 0.8 of its weight, and so must the first, at 1e-8 of the mass."""
+    a, b, costs = np.array([1.0, 1.0]), np.array([1.5e-8, 1.5]), np.array([[500.0, 1], [7, 700]])
+    solution = otf.solve(otf.Unbalanced(a, b, costs, penalty=(Power(3), Tolerant(1e11))))
+    assert solution.value == pytest.approx(1.2 + (1.2**3 - 3 * 1.2 + 2) / 6 + 1 / 3, rel=1e-3)
+
+
+def test_an_entropic_value_that_a_heavy_penalty_spoils_is_unproven():
+    a, costs = np.array([1, 1e-8]), np.array([[0, np.inf], [3.5e-14, 0]])
+    problem = otf.Unbalanced(a, a, costs, penalty=Power(3, 100), epsilon=1e-7)
+    assert otf.solve(problem, on_failure="ignore").status == "unproven"
+    # The plan diag(a) is all but optimal, and pays only for its entropy.
+    entropy = 1e-7 * (-a @ np.log(a) - a.sum() + a.sum() ** 2)
+    assert otf.solve(problem, tol=1e-12).value == pytest.approx(entropy, rel=1e-2, abs=0)
+
+
+def test_an_upper_bound_that_overflows_says_nothing():
+    one, costs = np.float32([1]), [np.float32([[0.8], [0.9], [0.6]]), np.float32([[1e20], [3e-3], [1e20]])]
+    problem = otf.Barycenter([one, one], [0.6, 0.4], costs, epsilon=1e-3, penalty=(Burg(100), KL(100)))
+    bounds = otf.solve(problem, on_failure="ignore")._bounds()
+    assert bounds.lower <= 0.6 * 0.9 + 0.4 * 3e-3 <= bounds.upper + 1e-2
+    assert otf.Certificate(0, -np.inf).upper == np.inf
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_converged_plan_holds_its_mass_where_epsilon_is_below_the_rounding_of_the_costs(dtype):
+    """torch and NumPy round some powers differently."""
+    points = torch.tensor(1e7 * np.random.default_rng(0).normal(size=(60, 2, 1, 2)), dtype=dtype)
+    problems = [otf.Balanced(x, y, otf.costs.Power(3, norm=3), epsilon=1e-3) for x, y in points]
+    solutions = [otf.solve(problem, max_iter=50, on_failure="ignore") for problem in problems]
+    masses = [float(solution.plan.dense().sum()) for solution in solutions if solution.converged]
+    assert masses
+    assert masses == pytest.approx([1] * len(masses))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from otframe.backends import Array, HostArray, from_host, to_host
@@ -71,7 +73,8 @@ class Refinement:
             self._spacing *= min(1.0, max(missed / _COLD_RESIDUAL, _SHRINK**-8))
         self._begin()
 
-    def step(self) -> Step:
+    def step(self, overpays: Callable[[], bool]) -> Step:
+        """`overpays` says whether the present result is too dear, whatever its residual."""
         network = self._staircase.network
         pivots = network.run(self._run.remaining)
         if network.settled and network.unplaced:
@@ -88,7 +91,7 @@ class Refinement:
             missed, fitted = self._judged(forest.fitted(*self._sides))
             if missed < min(self._residual, self._record) / _SHRINK:  # else it may undo the rounds' progress
                 self._residual, self._found, self._record = missed, fitted, missed
-        return Step(self._residual, pivots, done=self._advance())
+        return Step(self._residual, pivots, done=self._advance(overpays))
 
     def result(self, sides: Sides) -> tuple[SparsePlan, tuple[Array, Array]]:
         """The potentials are feasible at the empty atoms too. `sides` have their own weights, in reach or not."""
@@ -123,7 +126,7 @@ class Refinement:
             found = distinct(found, pairs_by_columns(costs, f, self._widths[1], g - slack)[0])
         return np.setdiff1d(found, self._pairs, assume_unique=True)
 
-    def _advance(self) -> bool:
+    def _advance(self, overpays: Callable[[], bool]) -> bool:
         """Finish, or begin the next round."""
         self._rounds += 1
         # The steps are made finer only once they hold the answer, and wider if they miss it twice in a row.
@@ -132,7 +135,7 @@ class Refinement:
         factor, self._spilled = (_GROW if self._spilled else 1.0) if spills else 1 / _SHRINK, spills
         finest = 1e-14 * min(side.dual.weight for side in self._sides)
         exhausted = self._rounds >= _MOST_ROUNDS or self._spacing * factor < finest
-        if self._residual <= self._run.tol * (1 if exhausted else _MARGIN):
+        if self._residual <= self._run.tol * (1 if exhausted else _MARGIN) and (exhausted or not overpays()):
             return True
         if exhausted:
             self._run.stall()

@@ -20,6 +20,7 @@ from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 from otframe.solvers.scaling.iteration import scale
 from otframe.solvers.support import Support, restricted
+from otframe.solvers.unbalanced.gap import checked
 from otframe.solvers.unbalanced.reach import within_reach
 from otframe.solvers.unbalanced.scheme import RelaxedScheme
 
@@ -58,7 +59,10 @@ class UnbalancedSinkhorn(Solver[RelaxedProblem]):
             potentials = level_gauge(*potentials)
         a, b = problem.source.weights, problem.target.weights
         plan = plan._replace(geometry=problem.geometry, a=a, b=b, marginals=marginals)
-        return Result(plan, potentials, sides=sides)
+        result = Result(plan, potentials, sides=sides)
+        if isinstance(problem, Unbalanced):
+            return checked(problem, result, run, epsilon * total(marginals[0]))
+        return result
 
 
 def _scaled(

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from otframe.backends import to_host
+from otframe.backends.arrays import total
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry
 from otframe.geometry.moments import cost_spread
@@ -19,6 +20,7 @@ from otframe.solvers.base import Solver
 from otframe.solvers.entropic.sinkhorn import warm_potentials
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
+from otframe.solvers.unbalanced.gap import checked, overpays
 from otframe.solvers.unbalanced.reach import within_reach
 from otframe.solvers.unbalanced.refinement import Refinement
 
@@ -51,7 +53,8 @@ class UnbalancedSimplex(Solver[Unbalanced]):
         first, second = within_reach(geometry, *sides, 0.0)
         _require_bounded(geometry, first, second)
         weight = min(first.dual.weight, second.dual.weight)
-        scale = min(cost_spread(geometry, weight), weight) or weight
+        spread = cost_spread(geometry, weight)
+        scale = min(spread, weight) or weight
         spacing = _BLUR * max(scale, 1e-6 * weight)
         start = warm_potentials(run, geometry.shape)
         if start is None:
@@ -62,8 +65,13 @@ class UnbalancedSimplex(Solver[Unbalanced]):
         g, plan = np.where(np.isfinite(g), g, 0.0), run.init and run.init.plan
         earlier = plan if isinstance(plan, SparsePlan) else None
         refinement = Refinement(geometry, (first, second), g, spacing, scale, run, earlier)
-        run.iterate(refinement.step)
-        return Result(*refinement.result(sides), sides=sides)
+
+        def result() -> Result:
+            return Result(*refinement.result(sides), sides=sides)
+
+        size = run.tol * min(spread, weight) * total(first.weights)  # stands in for a value near zero
+        run.iterate(lambda: refinement.step(lambda: overpays(problem, result(), run, size)))
+        return checked(problem, result(), run, size)
 
 
 def _require_bounded(geometry: Geometry, first: Penalised, second: Penalised) -> None:
