@@ -186,3 +186,15 @@ def test_a_converged_plan_holds_its_mass_where_epsilon_is_below_the_rounding_of_
     masses = [float(solution.plan.dense().sum()) for solution in solutions if solution.converged]
     assert masses
     assert masses == pytest.approx([1] * len(masses))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_barycenter_does_not_pay_a_heavy_penalty_for_its_residual(dtype):
+    """Far above the costs, TV keeps the marginals exactly."""
+    random = np.random.default_rng(0)
+    support, *measures = random.random((3, 8, 2)).astype(dtype)
+    exact, heavy = (
+        otf.solve(otf.Barycenter(measures, support=support, epsilon=0.1, penalty=penalty)).value
+        for penalty in (None, TV(1e6))
+    )
+    assert heavy == pytest.approx(exact, rel=1e-4)

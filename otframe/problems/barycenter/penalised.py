@@ -22,6 +22,7 @@ from otframe.problems.base import Result, Solution
 from otframe.problems.report import Certificate
 
 _NEGLIGIBLE = 1e-25
+_MOST_RATIO = 1e2  # past it a gain may be too steep for the digits of its potential
 
 
 class PenalisedBarycenter(FixedBarycenter):
@@ -82,16 +83,21 @@ class PenalisedBarycenter(FixedBarycenter):
         f, g, shift = move((*plan._exponents(), getattr(plan, "_shift", 0.0)), Place.of(plan.f).widened())
         return f + shift, g + (self.epsilon - shift)
 
-    def _objective(self, plan: Plan, geometry: Geometry, a: Array, b: Array) -> Array:
-        """With the target in place of an exact marginal, which makes the error one of second order."""
+    def _objective(
+        self, plan: Plan, geometry: Geometry, a: Array, b: Array, duals: Sequence[Dual | None] = (None, None)
+    ) -> Array:
+        """With the target in place of an exact marginal, which makes the error one of second order.
+
+        `duals` do as much for the penalties, which would charge a marginal's error at their full weight.
+        """
         if not isinstance(plan, GibbsPlan):
             sides = zip(self.penalty, plan.marginals, (a, b), strict=True)
             penalties = sum(own._total(have, want) for own, have, want in sides if own is not None)
             return self._term(plan, geometry, a, b) + penalties
         xp, value = namespace(a), -self.epsilon * total(plan.marginals[0])
         marginals, targets = move((plan.marginals, (a, b)), Place.of(a).widened())
-        for penalty, potential, have, want in zip(
-            self.penalty, self._multipliers(plan), marginals, targets, strict=True
+        for penalty, dual, potential, have, want in zip(
+            self.penalty, duals, self._multipliers(plan), marginals, targets, strict=True
         ):
             if penalty is None:
                 value = value + inner_product(want, potential)
@@ -99,12 +105,19 @@ class PenalisedBarycenter(FixedBarycenter):
                 # Where one of two such tiny masses has underflowed, the penalty would be infinite.
                 counts = have + want > _NEGLIGIBLE * (xp.sum(have) + xp.sum(targets[1]))
                 have, want = xp.where(counts, have, 0.0), xp.where(counts, want, 0.0)
+                if dual is not None:
+                    # A dropped atom's potential is only a stand-in for infinity.
+                    regular = (have > 0) & (have < _MOST_RATIO * want)
+                    gains = dual.value(clip(xp.where(regular, potential, 0.0), dual.least))
+                    value = value + xp.sum(xp.where(regular, want * gains, 0.0))
+                    have, want = xp.where(regular, 0.0, have), xp.where(regular, 0.0, want)
                 value = value + inner_product(have, potential) + penalty._total(have, want)
         return Place.of(a).receive(value)
 
     def evaluate(self, result: Result) -> Solution:
         a, parts = result.extras["weights"], zip(result.plan, self._geometries, self._marginals, strict=True)
-        terms = [self._objective(plan, geometry, a, b) for plan, geometry, b in parts]
+        duals = self._duals() if self.epsilon else (None, None)
+        terms = [self._objective(plan, geometry, a, b, duals) for plan, geometry, b in parts]
         measure, residual = self.support._replace(weights=a), self._residual(result) if self.epsilon else None
         return self._solution(measure, terms, result.plan, result.potentials, residual)
 
