@@ -24,6 +24,13 @@ def cost_spread(geometry: Geometry, epsilon: float) -> float:
     return float(costs.mean()) if costs.size else 0.0
 
 
+def cost_step(geometry: Geometry) -> float:
+    """A small difference between an atom's best partner and its next, however many costs are prohibitive."""
+    costs = np.atleast_2d(_reduced_sample(geometry))
+    steps = np.where(costs > 0, costs, math.inf).min(axis=1, initial=math.inf)
+    return float(np.quantile(steps, 0.25, method="lower"))
+
+
 def _reduced_sample(geometry: Geometry) -> HostArray:
     if (listed := geometry._listed()) is not None:  # a sample of a sparse matrix would be empty
         costs = to_host(listed[2]).astype(np.float64)

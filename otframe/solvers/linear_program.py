@@ -3,6 +3,7 @@
 The duals are kept in a box around a centre, by letting each constraint be broken at the price of the box's width.
 That makes every restricted program feasible, and keeps forbidden and huge costs away from HiGHS. Once no column
 is left to add, an optimum that breaks no constraint is the answer; otherwise the box moves there and widens.
+HiGHS sees costs only to a share of the width, so a box that prohibitive costs made too wide starts again, narrower.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _ACCURACY = 1e-9
 _GROWTH = 8.0
 _HOPELESS = 1e6  # a box this much wider than every cost is held back by the constraints alone
+_TOO_WIDE = 1e4  # times the mean cost paid
 _MANY_ROWS = 400  # from here the interior-point method beats the simplex
 
 
@@ -67,7 +69,7 @@ def optimise(
     generation = _Generation(program, duals, rounding, width)
     run.iterate(lambda: generation.step(run))
     used, duals = generation.masses > 0, generation.duals
-    size = float((np.abs(duals) + generation.first_width) @ program.demands)
+    size = float((np.abs(duals) + generation.typical_cost) @ program.demands)
     return Optimum(generation.keys[: len(used)][used], generation.masses[used], duals, size)
 
 
@@ -80,7 +82,13 @@ class _Generation:
             reduced = np.abs(self._reduced(self.keys, duals))
             reduced = reduced[np.isfinite(reduced) & (reduced > 0)]
             width = 4 * float(np.quantile(reduced, 0.25, method="lower")) if len(reduced) else 1.0
-        self._width = self.first_width = width
+        self._width = self._narrowest = width
+        # However narrow the box gets, the rounding of the demands may have to cross the costs that it began with.
+        self._least_typical = min(1e5 * rounding, 1.0) * width
+
+    @property
+    def typical_cost(self) -> float:
+        return max(self._narrowest, self._least_typical)
 
     def _reduced(self, keys: HostArray, duals: HostArray) -> HostArray:
         costs, matrix = self._program.columns(keys)
@@ -103,7 +111,19 @@ class _Generation:
                     "No plan has these marginals and avoids every forbidden (infinite) cost."
                 )
             self._centre, self._width = self.duals, self._width * _GROWTH
-        return Step(broken, done=broken <= self._negligible)
+            return Step(broken, done=False)
+        return Step(1.0, done=False) if self._narrow() else Step(broken, done=True)
+
+    def _narrow(self) -> bool:
+        """Start again around zero, if the box has always been too wide to tell apart the costs that are paid."""
+        costs, used = self._program.columns(self.keys)[0], self.masses > 0
+        paid = float(np.abs(costs[used]) @ self.masses[used]) / float(self._program.demands.sum())
+        paid = max(paid, -float(costs.min()))
+        if not 0 < _TOO_WIDE * paid < self._narrowest:
+            return False
+        self._centre, self._width = np.zeros_like(self._centre), 4 * paid
+        self._narrowest = self._width
+        return True
 
     def _solve_restricted(self) -> float | None:
         """The share of the demand that the optimum leaves unmet; `None` if HiGHS fails."""

@@ -11,7 +11,7 @@ from otframe.backends import to_host
 from otframe.backends.arrays import total
 from otframe.errors import InfeasibleError, InputError
 from otframe.geometry import Geometry
-from otframe.geometry.moments import cost_spread
+from otframe.geometry.moments import cost_spread, cost_step
 from otframe.plans import SparsePlan
 from otframe.problems.base import Result
 from otframe.problems.sides import Penalised
@@ -26,6 +26,7 @@ from otframe.solvers.unbalanced.refinement import Refinement
 
 _BLUR = 0.005  # the ε of the entropic first guess, relative to the costs' spread or the penalty
 _GUESS_TOL = 1e-3
+_STEPS = 1e5  # a spread of more steps than this is made of prohibitive costs
 
 
 @register
@@ -69,7 +70,8 @@ class UnbalancedSimplex(Solver[Unbalanced]):
         def result() -> Result:
             return Result(*refinement.result(sides), sides=sides)
 
-        size = run.tol * min(spread, weight) * total(first.weights)  # stands in for a value near zero
+        # Stands in for a value near zero.
+        size = run.tol * min(spread, weight, _STEPS * cost_step(geometry)) * total(first.weights)
         run.iterate(lambda: refinement.step(lambda: overpays(problem, result(), run, size)))
         return checked(problem, result(), run, size)
 
