@@ -96,8 +96,12 @@ class Adapter:
         return self.from_host(sums, values.device)
 
     def solve_regular(self, matrix: Array, right: Array) -> Array:
-        """Solve regular systems of one batch shape, without waiting on the device to check them."""
-        return self.namespace().linalg.solve(matrix, right)
+        """Solve systems of one batch shape, without waiting on the device: a singular one is not finite."""
+        xp = self.namespace()
+        try:
+            return xp.linalg.solve(matrix, right)
+        except np.linalg.LinAlgError:
+            return xp.full_like(right, xp.nan)
 
     def _smallest_columns(self, matrix: Array, k: int) -> Array:
         return xpx.argpartition(matrix, k - 1, axis=1, xp=self.namespace())[:, :k]

@@ -11,6 +11,7 @@ from otframe.solvers.loop import Run
 from otframe.solvers.quantum.entropic import MARGIN, EntropicQuantumSolver, starting_potentials
 from otframe.solvers.quantum.gibbs_state import GibbsState
 from otframe.solvers.registry import register
+from otframe.solvers.scaling.newton import newton_solve
 
 _NEWTON_STEPS, _HALVINGS = 30, 20
 
@@ -48,7 +49,7 @@ def _projected(reduced: OnSupports, state: GibbsState, side: int, tol: float) ->
         if float(h.trace_norm(missing)) <= max(tol, 64 * rounding) * reduced.mass:
             break
         hessian = h.shifted(state.hessian()[own, own], rounding * reduced.mass)
-        solved = xp.linalg.solve(hessian, xp.reshape(missing, (-1, 1)))
+        solved = newton_solve(hessian, xp.reshape(missing, (-1,)))
         change = state.epsilon * h.hermitian(xp.reshape(solved, missing.shape))
         floor = state.objective - 16 * rounding * abs(state.objective)
         trials = (state.moved(side, change / 2**halvings) for halvings in range(_HALVINGS))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from otframe.backends import Array, adapter_of, namespace
+from otframe.backends import Array, namespace
 from otframe.backends import hermitian as h
 from otframe.backends.arrays import precision
+from otframe.solvers.scaling.newton import newton_solve
 
 
 def flatten(f: Array, g: Array) -> Array:
@@ -51,7 +52,6 @@ class System:
         self._matrix = h.shifted(scaled, 4 * precision(diagonal))
 
     def solve(self, first: Array, second: Array) -> tuple[Array, Array]:
-        right = (self._unit * flatten(first, second))[:, None]
-        found = adapter_of(right).solve_regular(self._matrix, right)[:, 0]
+        found = newton_solve(self._matrix, self._unit * flatten(first, second))
         f, g = split(self._unit * found, *self._sizes)
         return h.hermitian(f), h.hermitian(g)

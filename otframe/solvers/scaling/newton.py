@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import array_api_extra as xpx
-import numpy as np
 
 from otframe.backends import Array, adapter_of, from_host, namespace
 from otframe.backends.arrays import divide, full, on_cpu, precision
@@ -124,11 +123,8 @@ def pair_newton_direction(
 def newton_solve(hessian: Array, slope: Array) -> Array:
     """Solves without waiting for the device. A Hessian that rounding has made singular gives no step."""
     xp = namespace(slope)
-    try:
-        step = adapter_of(slope).solve_regular(hessian, slope[:, None])[:, 0]
-    except np.linalg.LinAlgError:
-        return xp.zeros_like(slope)
-    return xp.where(xp.all(xp.isfinite(step)), step, 0.0)
+    step = adapter_of(slope).solve_regular(hessian, slope[:, None])[:, 0]
+    return xp.where(xp.all(xp.isfinite(step)), step, xp.zeros_like(step))
 
 
 def _kernel(f: Array, g: Array, costs: Array, epsilon: float) -> Array:

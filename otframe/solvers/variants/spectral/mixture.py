@@ -8,6 +8,7 @@ import numpy as np
 
 from otframe.backends import HostArray
 from otframe.gauges.norms import Gauge, Smoothed
+from otframe.solvers.scaling.newton import newton_solve
 from otframe.solvers.variants.mixing import mixed
 
 _NEWTON_STEPS = 60
@@ -87,7 +88,7 @@ def _centre(
         gradient[pivot] = 0
         hessian = _hessian(turned, values, smoothed, width) / width + np.outer(shares, shares)
         hessian[np.diag_indices_from(hessian)] += 1 + 1e-15 * hessian.diagonal()
-        change = -np.linalg.solve(hessian, gradient)
+        change = -newton_solve(hessian, gradient)
         decrement = -gradient @ change
         if not decrement > 1e-4:
             break
