@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from otframe.backends import Array, namespace
-from otframe.backends.arrays import dot, full, total
+from otframe.backends.arrays import dot, full, largest, precision, total
 from otframe.backends.gradients import detach
 from otframe.costs import Bilinear
 from otframe.geometry import Geometry, PointCloud
@@ -31,7 +31,8 @@ class _Factors:
         xp, shares = namespace(points), detach(weights) / total(weights)
         x = points - detach(points)[0, :]  # makes copies of one point exactly zero
         x = x - shares @ detach(x)
-        variance = total(shares * dot(x, x)) or 1.0
+        # Beside a variance that only very light atoms make, their own fourth powers would overflow.
+        variance = max(total(shares * dot(x, x)), precision(x) * largest(dot(x, x))) or 1.0
         x = x / variance**0.5
         norms, ones = dot(x, x)[:, None], full((x.shape[0], 1), 1.0, x)
         self.right = xp.concat([x, norms, ones], axis=1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from otframe.backends import Array, to_host
+from otframe.backends.arrays import total
 from otframe.divergences import KL
 from otframe.geometry.base import ALL
 from otframe.plans import Plan, SparsePlan
@@ -23,6 +24,8 @@ from otframe.solvers.gromov.starts import SAMPLE, Starts
 from otframe.solvers.loop import Run
 from otframe.solvers.registry import register
 
+_MASS_RANGE = 1e9
+
 
 class _VertexDescent(Descent):
     """The residual is the Frank-Wolfe gap, relative to the objective at the product plan."""
@@ -38,6 +41,11 @@ class _VertexDescent(Descent):
     def _rescaled(self, plan: Plan, moments: Array) -> tuple[Plan, Array]:
         if self.landscape.margins.mass is not None:
             return plan, moments
+        # Weak penalties give vertices whose mass cannot be squared, or is beyond the search for a factor.
+        mass, usual = total(plan.marginals[0]), total(self.landscape.product.marginals[0])
+        if mass > 0 and not usual / _MASS_RANGE < mass < usual * _MASS_RANGE:
+            plan = rescaled(rescaled(plan, mass**-0.5), usual * mass**-0.5)
+            moments = self.landscape.moments(plan)
         factor = self.landscape.best_factor(plan, self.landscape.pair(moments, plan))
         return rescaled(plan, factor), factor * moments
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from otframe.backends import Array, from_host, namespace
+from otframe.backends import Array, from_host, namespace, to_host
 from otframe.backends.arrays import arange, exp, full, log, take, total
 from otframe.divergences import KL
 from otframe.geometry import Geometry
@@ -26,6 +26,7 @@ from otframe.solvers.gromov.exchanges import Exchanges
 from otframe.solvers.loop import Run
 
 _MOST_EXCHANGING_ATOMS = 400
+_MOST_LOG_MASS = 200
 _LOG_FACTORS = np.linspace(-30, 30, 241)
 
 
@@ -46,7 +47,8 @@ class Landscape:
             if problem.features is None
             else float(self.product.u @ abs(self.linear_costs) @ self.product.v)
         )
-        self.scale = abs(self.pair(self.product_moments, self.product)) + spread or 1.0
+        rounding = 2.0**-52 * sum(rho * total(self.weights[k]) ** 2 for k, rho in self.margins.soft)
+        self.scale = abs(self.pair(self.product_moments, self.product)) + spread + rounding or 1.0
 
     @cached_property
     def exchanges(self) -> Exchanges | None:
@@ -129,6 +131,11 @@ class Linearised:
         if margins.partial:
             return self._inner(Partial(a, b, geometry=costs, mass=mass, epsilon=epsilon), tol)
         first, second = (2 * mass * rho for rho in margins.strengths)
+        if margins.mass is None and not epsilon:
+            # A constant in the costs only scales the plan, and the descent picks the scale anew.
+            least = float(to_host(c_transform(costs, 0 * b, b, 0.0))[to_host(a) > 0].min())
+            if abs(least) > _MOST_LOG_MASS * (first + second):
+                costs = landscape.form.costs(*slope[:2], linear - least)
         if second == 0:
             return _free_columns(costs, a, b, first, epsilon)
         if first == 0:

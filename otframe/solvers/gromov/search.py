@@ -23,7 +23,7 @@ from otframe.solvers.loop import Run, Step
 _RESTART_SECONDS, _MOST_RESTARTS, _STEPS_A_START = 0.4, 24, 10
 _MOST_HOST_PAIRS = 10_000  # up to here, a device's latency would be all that a search measures
 _MOST_PROFILED_PAIRS = 4_000_000
-_TRIAL_STEPS, _FINAL_STEPS = 100, 3_000
+_TRIAL_STEPS, _FINAL_STEPS, _IDLE_STEPS = 100, 3_000, 200
 
 
 def step_seconds(problem: GromovWasserstein) -> float:
@@ -130,6 +130,7 @@ class _Search:
         self.best: Any = None
         self._current: Descent | None = None
         self._steps, self._final, self._best_is_done = 0, False, False
+        self._lowest, self._lowest_at = (math.inf, math.inf), 0
 
     def step(self) -> Step:
         run = self._run
@@ -144,7 +145,7 @@ class _Search:
         stationary = descent.step(tol)
         self._steps += 1
         if self._final:
-            if not stationary and self._steps >= _FINAL_STEPS:
+            if not stationary and (self._steps >= _FINAL_STEPS or self._is_idle(descent)):
                 run.stall()
             return Step(descent.residual, done=stationary)
         if stationary or self._steps >= _TRIAL_STEPS or run.remaining == 1:
@@ -155,6 +156,13 @@ class _Search:
         if run.remaining == 1:
             return Step(self.best.residual, done=self._best_is_done)
         return Step(descent.residual, done=False)
+
+    def _is_idle(self, descent: Descent) -> bool:
+        """Whether neither the value nor the residual has reached a new low for a long time."""
+        lowest = min(self._lowest[0], descent.value), min(self._lowest[1], descent.residual)
+        if lowest != self._lowest:
+            self._lowest, self._lowest_at = lowest, self._steps
+        return self._steps - self._lowest_at >= _IDLE_STEPS
 
     def _is_unbeatable(self) -> bool:
         return self.best is not None and is_close_match(self.best.landscape, self.best.value, 1e-13)

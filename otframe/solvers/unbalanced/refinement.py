@@ -77,6 +77,9 @@ class Refinement:
         """`overpays` says whether the present result is too dear, whatever its residual."""
         network = self._staircase.network
         pivots = network.run(self._run.remaining)
+        if network.stranded:  # no pair of finite reduced cost was offered
+            self._run.stall()
+            return Step(self._residual, pivots, done=False)
         if network.settled and network.unplaced:
             network.raise_penalty()
         if not network.settled:
