@@ -54,7 +54,7 @@ class Case:
         """Costs with ties, negative entries, and some that are prohibitive."""
         table = self.random.integers(-2, 3, shape) if self.pick(False, True) else self.random.random(shape)
         return self.array(
-            np.where(self.random.random(shape) < self.pick(0, 0.2), self.pick(math.inf, 1e20), table)
+            np.where(self.random.random(shape) < self.pick(0, 0.2, 0.8), self.pick(math.inf, 1e20), table)
         )
 
     def penalty(self):
@@ -129,7 +129,9 @@ def gaussians(case):
 def tensors(case):
     shape = [case.pick(1, 2, 3, 6) for _ in range(case.pick(2, 3, 4))]
     histograms, table, epsilon = list(map(case.image, shape)), case.table(shape), case.pick(0, 1e-3, 0.1)
-    return lambda: otf.MultiMarginal(histograms, table, epsilon=epsilon), 2, True
+    # An atom lighter than the tolerance may have nowhere to go, and then no coupling gives an upper bound.
+    stranded = epsilon and table.max() > 2 and min(own[own > 0].min() for own in histograms) < 1e-9
+    return lambda: otf.MultiMarginal(histograms, table, epsilon=epsilon), 2, not stranded
 
 
 def pairwise_costs(case):

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 import otframe as otf
 from otframe.divergences import KL, TV, Burg, ChiSquare, Power
+from tests.campaign.test_variants import CASES, Draws
 from tests.problems.test_relaxed import Tolerant
 
 
@@ -198,3 +199,66 @@ def test_a_barycenter_does_not_pay_a_heavy_penalty_for_its_residual(dtype):
         for penalty in (None, TV(1e6))
     )
     assert heavy == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("prohibitive", [1e9, 1e12, 1e20])
+def test_linear_programs_see_the_ordinary_costs_where_most_are_prohibitive(prohibitive):
+    random, weights = np.random.default_rng(0), [np.full(8, 1 / 8)] * 3
+    costs, allowed = random.random((8, 8, 8)), (random.random((8, 8, 8)) < 0.1) | np.eye(8, dtype=bool)
+    for declare in (
+        lambda table: otf.MultiMarginal(weights, table),
+        lambda table: otf.Barycenter(weights, None, list(table[:3])),
+    ):
+        forbidding, found = (
+            otf.solve(declare(np.where(allowed, costs, own))) for own in (np.inf, prohibitive)
+        )
+        assert found.value == pytest.approx(forbidding.value, rel=1e-9)
+        assert brackets(found, forbidding.value, 1e-9)
+
+
+def test_a_linear_program_does_not_overlook_a_light_atom_that_must_pay_dearly():
+    weights = [np.array([1.0, 0]), np.array([1 - 1e-13, 1e-13])]
+    with pytest.raises(otf.ConvergenceError) as caught:
+        otf.solve(otf.MultiMarginal(weights, np.array([[2, 1e20], [1e20, 1]])))
+    assert caught.value.solution._bounds().lower == pytest.approx(2 + 1e7)
+
+
+@pytest.mark.parametrize("penalty", [TV(1e9), KL(1e9)])
+def test_a_heavy_penalty_sees_the_ordinary_costs_where_most_are_prohibitive(penalty):
+    random = np.random.default_rng(70)
+    allowed, a = (random.random((70, 70)) < 0.15) | np.eye(70, dtype=bool), random.uniform(0.5, 1, 70)
+    costs = np.where(allowed, random.random((70, 70)), 1e9)
+    kept = otf.solve(otf.Balanced(a, a, costs)).value
+    assert otf.solve(otf.Unbalanced(a, a, costs, penalty=penalty)).value == pytest.approx(kept, rel=1e-5)
+
+
+def test_the_quantum_interior_point_survives_a_system_that_rounding_makes_singular():
+    declare, _ = CASES["quantum_interior_point"](Draws(655894))
+    solution = otf.solve(declare())
+    assert solution.certificate().gap <= 1e-4 * solution.value
+
+
+def squared_space(points, weights):
+    return otf.Space(
+        otf.Measure(np.array(points, float)[:, None], np.array(weights)), otf.costs.SqEuclidean()
+    )
+
+
+@pytest.mark.parametrize("weight", [1e-11, 1e-7, 3e-5, 1e-4, 2e-4])
+def test_a_weak_gromov_penalty_keeps_one_pair(weight):
+    """One pair has no distortion, and its best mass m has m² = ab."""
+    a, b = [0.59, 0.41], [0.22, 0.78]
+    problem = otf.GromovWasserstein(
+        squared_space([0, 0.28], a), squared_space([0, 0.86], b), penalty=KL(weight)
+    )
+    assert otf.solve(problem).value == pytest.approx(2 * weight * (1 - 0.59 * 0.78), rel=1e-5)
+
+
+def test_a_gromov_space_whose_spread_is_all_in_negligible_atoms():
+    """Against one point, only the source's own distances count."""
+    source, target = (
+        squared_space([0, 1, 3], [0.5, 0.25, 0.25]),
+        squared_space([0, 1, 2], [1e-300, 1, 1e-300]),
+    )
+    solution = otf.solve(otf.GromovWasserstein(source, target, penalty=(KL(1e9), None)))
+    assert solution.value == pytest.approx(2 * (1 / 8 + 81 / 8 + 16 / 16), rel=1e-5)
