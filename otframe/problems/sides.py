@@ -263,4 +263,6 @@ def residual(
         side.distance(f, marginal, side.asked(f, marginal, epsilon), epsilon)
         for side, f, marginal in zip(sides, potentials, marginals, strict=True)
     )
-    return float(missed / clip(namespace(missed).sum(marginals[0]), max(sides[0].least_mass, 5e-324)))
+    xp = namespace(missed)
+    moved = xp.minimum(*map(xp.sum, marginals))  # rounding may have blown up one of the two
+    return float(missed / clip(moved, max(sides[0].least_mass, 5e-324)))

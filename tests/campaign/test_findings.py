@@ -262,3 +262,76 @@ def test_a_gromov_space_whose_spread_is_all_in_negligible_atoms():
     )
     solution = otf.solve(otf.GromovWasserstein(source, target, penalty=(KL(1e9), None)))
     assert solution.value == pytest.approx(2 * (1 / 8 + 81 / 8 + 16 / 16), rel=1e-5)
+
+
+def test_a_marginal_that_rounding_blows_up_does_not_hide_the_residual():
+    """ε is 1e-10 of the largest cost, which float32 cannot resolve."""
+    x = [
+        -2.5984165e-05,
+        4.0849667e-07,
+        6.326006e-07,
+        -7.123724e-07,
+        -1.2307216e-07,
+        1.03068e-06,
+        3.3083275e-08,
+        -1.0087143e-06,
+    ]
+    x = np.c_[
+        x,
+        [
+            1.9231065e-05,
+            4.2133543e-08,
+            8.5077505e-07,
+            -2.155712e-07,
+            -8.274002e-07,
+            9.339587e-09,
+            -9.371436e-08,
+            -4.2375137e-07,
+        ],
+    ]
+    y = [
+        -9.345503e-06,
+        6.576511e-08,
+        -1.1797147e-07,
+        6.842747e-07,
+        -5.01385e-08,
+        1.6082332e-07,
+        3.7960763e-07,
+        8.2521645e-08,
+    ]
+    y = np.c_[
+        y,
+        [
+            -8.797699e-06,
+            -5.859294e-07,
+            -9.1106347e-07,
+            -1.9660028e-07,
+            1.2125969e-07,
+            2.6064228e-07,
+            -9.3423057e-07,
+            -7.5071785e-07,
+        ],
+    ]
+    a = [
+        1.4015285e-07,
+        2.11547e-07,
+        6.5190775e-08,
+        1.1586294e-07,
+        1.511812e-07,
+        2.6266417e-07,
+        5.340108e-08,
+        1.4375338e-37,
+    ]
+    b = [
+        4.2335367e-07,
+        4.760211e-07,
+        9.564145e-16,
+        2.881037e-07,
+        9.2483e-16,
+        2.1081836e-07,
+        9.130203e-16,
+        1.01703144e-07,
+    ]
+    measures = [otf.Measure(np.float32(points), np.float32(weights)) for points, weights in ((x, a), (y, b))]
+    with pytest.raises(otf.ConvergenceError, match="float64"):
+        otf.solve(otf.Unbalanced(*measures, penalty=(Power(0.8, 1e-18), None), epsilon=1e-19))
