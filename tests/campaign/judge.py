@@ -74,7 +74,6 @@ def judge(declare, solver=None, *, scale, closes=True, slack=1, **options):
         # Where ε nears the rounding of the potentials, the default tolerance rises, and the gap with it.
         tolerance = max(1e-2 if single else 1e-4, 4 * solution.residual) * slack * scale
         assert bounds.lower - tolerance <= value <= bounds.upper + tolerance, f"{bounds} misses {value}"
-        closes = closes and not 0 < getattr(solution.problem, "epsilon", 0) < 1e-16 * abs(value)  # ε is lost
         assert not closes or getattr(solution, "surrogate", False) or bounds.gap <= tolerance, (
             f"{bounds} is open"
         )

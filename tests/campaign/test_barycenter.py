@@ -129,9 +129,7 @@ def gaussians(case):
 def tensors(case):
     shape = [case.pick(1, 2, 3, 6) for _ in range(case.pick(2, 3, 4))]
     histograms, table, epsilon = list(map(case.image, shape)), case.table(shape), case.pick(0, 1e-3, 0.1)
-    # An atom lighter than the tolerance may have nowhere to go, and then no coupling gives an upper bound.
-    stranded = epsilon and table.max() > 2 and min(own[own > 0].min() for own in histograms) < 1e-9
-    return lambda: otf.MultiMarginal(histograms, table, epsilon=epsilon), 2, not stranded
+    return lambda: otf.MultiMarginal(histograms, table, epsilon=epsilon), 2, True
 
 
 def pairwise_costs(case):

@@ -29,11 +29,6 @@ def matrix(random, shape, prohibitive):
     return costs
 
 
-def slack(usual, *factors):
-    """Beside huge costs, the value with atoms near the rounding of the mass is proved to 3e-5."""
-    return 0.3 if any(0 < factor < 1e-12 for factor in factors) else usual
-
-
 def settled(solution, *factors):
     """Only atoms near the rounding of the mass may leave the value unproven."""
     delicate = any(0 < factor < 1e-12 for factor in factors)
@@ -49,7 +44,7 @@ def test_light_atoms_beside_huge_costs(random, first, second, prohibitive, liste
         pairs = np.nonzero(costs < np.inf)
         costs = otf.geometry.SparseCost(sparse.coo_array((costs[pairs], pairs), shape=(n, m)))
     # Whether an atom within the rounding of the mass must pay a prohibitive cost is itself a matter of rounding.
-    options = {"scale": 1, "slack": slack(0.01, first, second), "closes": 1e-17 not in (first, second)}
+    options = {"scale": 1, "slack": 0.01, "closes": 1e-17 not in (first, second)}
     settled(judge(lambda: otf.Balanced(a, b, costs), "network_simplex", **options), first, second)
 
 
@@ -65,7 +60,7 @@ def test_clouds_of_several_levels(random, factor, cost, axes, scale):
 
     problem = otf.Balanced(cloud(), cloud(), cost)
     size = scale ** getattr(cost, "p", 2)
-    assert judge(lambda: problem, "network_simplex", scale=size, slack=slack(1e-3, factor)).converged
+    assert judge(lambda: problem, "network_simplex", scale=size, slack=1e-3).converged
 
 
 @pytest.mark.parametrize("solver", ["auction", "hungarian"])
