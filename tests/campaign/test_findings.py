@@ -335,3 +335,14 @@ def test_a_marginal_that_rounding_blows_up_does_not_hide_the_residual():
     measures = [otf.Measure(np.float32(points), np.float32(weights)) for points, weights in ((x, a), (y, b))]
     with pytest.raises(otf.ConvergenceError, match="float64"):
         otf.solve(otf.Unbalanced(*measures, penalty=(Power(0.8, 1e-18), None), epsilon=1e-19))
+
+
+def test_negligible_atoms_do_not_draw_on_a_partner_that_is_nearly_as_light():
+    """The target is one point, so every atom pays its distance to it."""
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        x, a = np.r_[random.normal(size=4), 1e4], np.r_[random.dirichlet(np.ones(4)), 5e-18]
+        b = np.r_[random.dirichlet(np.ones(100)), np.full(100, 1e-19)]
+        measures = otf.Measure(x[:, None], a), otf.Measure(np.zeros((200, 1)), b)
+        solution = otf.solve(otf.Balanced(*measures, otf.costs.Power(3)), "network_simplex")
+        assert solution.value == pytest.approx(a @ abs(x) ** 3, rel=1e-10)

@@ -17,6 +17,7 @@ from otframe.solvers.exact.units import Entries
 Solve = Callable[[HostArray, HostArray, HostArray], tuple[Entries, tuple[HostArray, HostArray]]]
 
 _ROUNDING = 2.0**-50
+_UNNOTICED = 1e9  # times the light mass
 
 
 class _Light(NamedTuple):
@@ -35,7 +36,7 @@ def serve_light(
 
     They deal with each other only where that shows in the value. Their potentials are then filled in.
     """
-    rows, columns = _offers(costs, a, f, g), _offers(costs.T, b, g, f)
+    rows, columns = _offers(costs, a, b, f, g), _offers(costs.T, b, a, g, f)
     (n, m), mass = (len(rows.atoms), len(columns.atoms)), rows.weights.sum() + columns.weights.sum()
     size = sum(weights[p > -np.inf] @ np.abs(p[p > -np.inf]) for weights, p in ((a, f), (b, g)))
     prices = np.concatenate([rows.prices, columns.prices])
@@ -74,12 +75,19 @@ def extend(costs: HostCosts, f: HostArray, g: HostArray) -> None:
         f[missing] = _rounded_down(np.where(values < np.inf, values, 0.0))
 
 
-def _offers(costs: HostCosts, a: HostArray, f: HostArray, g: HostArray) -> _Light:
+def _offers(costs: HostCosts, a: HostArray, b: HostArray, f: HostArray, g: HostArray) -> _Light:
     (atoms,) = ((a > 0) & (f == -np.inf)).nonzero()
     if len(atoms) == 0:
         return _Light(atoms, np.empty(0), np.empty(0), atoms)
-    prices, partners = costs.subset(atoms, None).best(g, 1)
-    return _Light(atoms, a[atoms].astype(np.float64), prices[:, 0], partners[:, 0])
+    own, weights = costs.subset(atoms, None), a[atoms].astype(np.float64)
+    prices, partners = (part[:, 0] for part in own.best(g, 1))
+    # A partner that is nearly as light would notice the mass, so a tie goes to a heavy one.
+    heavy = b > _UNNOTICED * weights.sum()
+    if not heavy[partners].all():
+        dearer, others = (part[:, 0] for part in own.best(np.where(heavy, g, -np.inf), 1))
+        tied = (dearer < np.inf) & (dearer <= prices + _ROUNDING * np.abs(g[partners]))
+        prices, partners = np.where(tied, dearer, prices), np.where(tied, others, partners)
+    return _Light(atoms, weights, prices, partners)
 
 
 def _rounded_down(values: HostArray) -> HostArray:
