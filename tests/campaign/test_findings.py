@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 import otframe as otf
 from otframe.divergences import KL, TV, Burg, ChiSquare, Power
+from otframe.solvers.unbalanced import refinement
 from tests.campaign.test_variants import CASES, Draws
 from tests.problems.test_relaxed import Tolerant
 
@@ -346,3 +347,29 @@ def test_negligible_atoms_do_not_draw_on_a_partner_that_is_nearly_as_light():
         measures = otf.Measure(x[:, None], a), otf.Measure(np.zeros((200, 1)), b)
         solution = otf.solve(otf.Balanced(*measures, otf.costs.Power(3)), "network_simplex")
         assert solution.value == pytest.approx(a @ abs(x) ** 3, rel=1e-10)
+
+
+def test_an_entropic_gromov_problem_with_next_to_no_distortion():
+    """Both spaces are one point, but for negligible atoms, so the product plan costs nothing."""
+    source = otf.Measure(np.zeros((5, 2)), np.array([6e-301, 0.276, 0.379, 1.6e-301, 0.345]))
+    target = otf.Measure(np.array([[0, 0], [1.92e6, 0]]), np.array([1, 4e-300]))
+    problem = otf.GromovWasserstein(
+        source, target, loss=lambda u, v: abs(u - v), penalty=KL(3e7), epsilon=3e6
+    )
+    assert otf.solve(problem).value == pytest.approx(0, abs=1e-6)
+
+
+def test_a_gromov_descent_that_gains_nothing_stalls_early(monkeypatch):
+    monkeypatch.setattr(otf.solvers.GromovConditionalGradient._descent, "step", lambda descent, tol: False)
+    space = squared_space([0, 1, 3], [0.5, 0.25, 0.25])
+    problem, solver = otf.GromovWasserstein(space, space), otf.solvers.GromovConditionalGradient(restarts=0)
+    solution = otf.solve(problem, solver, on_failure="ignore")
+    assert solution.status == "stalled"
+    assert solution.iterations < 1000
+
+
+def test_exact_unbalanced_transport_ends_when_no_pair_can_be_offered(monkeypatch):
+    monkeypatch.setattr(refinement, "_reduced_costs", lambda costs, f, g: costs * np.nan)
+    a = np.array([0.5, 0.5])
+    with pytest.raises(otf.ConvergenceError, match="stalled"):
+        otf.solve(otf.Unbalanced(a, a, 1 - np.eye(2), penalty=(KL(1), None)))
