@@ -22,11 +22,9 @@ from otframe.plans import GibbsPlan
 from otframe.problems.base import Problem, Result, Solution
 from otframe.problems.report import History, Status
 from otframe.solvers.base import Solver
-from otframe.solvers.loop import Run
+from otframe.solvers.loop import HIGHEST_FLOOR, Run
 
 OnFailure = Literal["raise", "warn", "ignore"]
-
-_COARSE = 2e-2  # the highest residual that rounding excuses
 
 
 def solve(
@@ -130,10 +128,12 @@ def _solve_at(
 def brought_home(solution: Solution, home: Place, moves: Moves) -> Solution:
     """Another library may round a cost the other way, which ruins a plan whose ε is below that rounding."""
     moved, plan = move(solution, home, moves), solution.plan
-    is_coarse = isinstance(plan, GibbsPlan) and precision(plan.f) * largest(plan.f) > _COARSE * plan.epsilon
+    is_coarse = (
+        isinstance(plan, GibbsPlan) and precision(plan.f) * largest(plan.f) > HIGHEST_FLOOR * plan.epsilon
+    )
     if solution.converged and is_coarse:
         found, afresh = plan.marginals[0], Place.of(plan.f).receive(moved.plan._replace().marginals[0])
-        if not (change := total(abs(afresh - found))) <= _COARSE * total(found):
+        if not (change := total(abs(afresh - found))) <= HIGHEST_FLOOR * total(found):
             return moved._replace(status=Status.INACCURATE, residual=change / (total(found) or 1.0))
     return moved
 

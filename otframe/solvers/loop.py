@@ -12,6 +12,7 @@ from otframe.backends.arrays import on_cpu, precision
 from otframe.problems.base import Problem, Solution
 from otframe.problems.report import History, Status
 
+HIGHEST_FLOOR = 2e-2  # past this residual a plan is rounding noise, which must not pass as converged
 _DEVICE_STRIDE = 10
 _STALL_GAIN = 0.99
 

@@ -21,7 +21,7 @@ from otframe.solvers.gromov.search import (
     step_seconds,
 )
 from otframe.solvers.gromov.starts import Starts
-from otframe.solvers.loop import Run
+from otframe.solvers.loop import HIGHEST_FLOOR, Run
 from otframe.solvers.registry import register
 
 _EXACT_STEPS = 400
@@ -55,7 +55,7 @@ class GromovSinkhorn(MultiStart):
         if result.potentials is not None:  # the plan is about to be held in the problem's precision
             plan = result.plan
             size = (total(abs(plan.f) * plan.a) + total(abs(plan.g) * plan.b)) / total(plan.a)
-            run.allow_rounding(min(3 * precision(problem.like) * size / problem.epsilon, 2e-2))
+            run.allow_rounding(min(3 * precision(problem.like) * size / problem.epsilon, HIGHEST_FLOOR))
         return result
 
     def _starts(self, landscape: Landscape, run: Run, best: Callable[[], Descent]) -> Iterator[Plan]:

@@ -12,7 +12,7 @@ import math
 from functools import partial
 
 from otframe.backends import Array
-from otframe.solvers.loop import Run, Step
+from otframe.solvers.loop import HIGHEST_FLOOR, Run, Step
 from otframe.solvers.scaling.anderson import Anderson
 from otframe.solvers.scaling.newton import Newton
 from otframe.solvers.scaling.scheme import Scheme
@@ -28,7 +28,6 @@ _CLIMB_AFTER, _CLIMB, _MOST_CLIMBS = 10, 3, 5  # sweeps, levels, times
 _REVIEW, _SLOW = 10, 0.2  # so many sweeps are slow if they leave this share of the residual
 _FLOOR_DUE = 30  # sweeps of a stage before rounding is suspected
 _COLD_RESIDUAL = 0.7  # a warm start this far off is no better than annealing
-_HIGHEST_FLOOR = 2e-2  # past it the plan is rounding noise, which must not pass as converged
 _NEWTON_STEPS, _TIGHT_NEWTON_STEPS = 12, 80
 _MAX_ITER, _PATIENCE = 200_000, 3_000
 
@@ -119,14 +118,14 @@ class _Descent:
 
     def _target(self, residual: float) -> float:
         # Reading the floor waits for the device, so it is done ever more rarely.
-        nearly_final = not self._level and residual <= _HIGHEST_FLOOR  # the potentials have their final size
+        nearly_final = not self._level and residual <= HIGHEST_FLOOR  # the potentials have their final size
         if self._spent >= self._floor_due or (nearly_final and not self._floor_is_final):
             self._floor = 3 * self._scheme.rounding(self.potentials) / self._epsilon
             self._floor_due, self._floor_is_final = max(2 * self._spent, _FLOOR_DUE), nearly_final
         if self._level:
             return max(_TIGHT if self._tight else _LOOSE, self._floor)
         if nearly_final:
-            self._run.allow_rounding(min(self._floor, _HIGHEST_FLOOR))
+            self._run.allow_rounding(min(self._floor, HIGHEST_FLOOR))
         return max(self._margin * self._run.tol - self._floor / 2, self._margin * self._run.tol / 2)
 
     def _finish_stage(self, settled: bool) -> bool:
