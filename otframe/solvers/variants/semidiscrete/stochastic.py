@@ -47,6 +47,7 @@ class StochasticAscent(Solver[SemiDiscrete]):
     name = "stochastic_ascent"
     problem_type = SemiDiscrete
     warm_starts = True
+    host_work = "merging copies of an atom, and seeding the draws"
     takes_numpy_views = True
 
     def __init__(self, *, seed: int = 0) -> None:
